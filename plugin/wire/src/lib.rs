@@ -1,0 +1,49 @@
+//! The SIP and XML formats of MCPTT, MCData and MCVideo, with no I/O.
+//!
+//! Everything is written strictly, in schema order, and read leniently: by local name, in any
+//! order, wrapped or plain. Clause numbers are those of TS 24.379 unless another document is named.
+#![forbid(unsafe_code)]
+
+pub mod body;
+mod classify;
+pub mod info;
+pub mod lists;
+pub mod location;
+mod outgoing;
+pub mod pidf;
+pub mod request;
+mod response;
+mod service;
+pub mod sip;
+mod uri;
+pub mod xml;
+
+pub use classify::{Identities, classify};
+pub use outgoing::{Dialog, Outgoing};
+pub use response::{Refusal, Response};
+pub use service::Service;
+pub use uri::{InvalidUri, Uri};
+
+/// A point in time.
+pub type Time = chrono::DateTime<chrono::Utc>;
+
+/// The `Expires` of a publication or subscription that is meant to last (§9.2.1.2).
+pub const FOREVER: u32 = u32::MAX;
+
+/// Starts every entity tag and dialog tag that the server issues, so that it knows them again.
+pub const TAG_PREFIX: &str = "mcx-";
+
+/// Why a message could not be read.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("the XML content is encrypted")]
+    Encrypted,
+}
+
+pub(crate) fn malformed(why: impl Into<String>) -> Error {
+    Error::Malformed(why.into())
+}

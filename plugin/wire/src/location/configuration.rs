@@ -1,0 +1,90 @@
+//! `<Configuration>`: when a client is to report (§13.2.2).
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Service,
+    body::Body,
+    xml::{Element, Writer},
+};
+
+/// When a client reports its position.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Reporting {
+    /// The least time between two reports, in seconds.
+    #[schema(minimum = 1, maximum = 86400)]
+    pub minimum_interval_s: u32,
+    /// Report this often, in seconds.
+    #[schema(minimum = 1, maximum = 86400)]
+    pub period_s: Option<u32>,
+    /// Report after travelling this far, in metres.
+    #[schema(minimum = 1, maximum = 1000000)]
+    pub distance_m: Option<u32>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Configuration {
+    /// Merge with what the client has, rather than replace it.
+    pub update: bool,
+    pub normal: Option<Reporting>,
+    pub emergency: Option<Reporting>,
+}
+
+impl Configuration {
+    pub(super) fn read(configuration: Element<'_>) -> Self {
+        let number = |parent: Option<Element<'_>>, name| parent?.child(name)?.text().parse().ok();
+        let section = |information, triggers: Option<Element<'_>>| {
+            Some(Reporting {
+                minimum_interval_s: number(configuration.child(information), "minimumIntervalLength")?,
+                period_s: number(triggers, "PeriodicReport"),
+                distance_m: number(triggers, "TravelledDistance"),
+            })
+        };
+        let triggers = configuration.child("TriggeringCriteria");
+        let emergency_triggers = configuration.find("EmergencyTriggeringCriteria").or(triggers);
+        Self {
+            update: configuration.attribute("ConfigScope").is_some_and(|scope| scope == "Update"),
+            normal: section("NonEmergencyLocationInformation", triggers),
+            emergency: section("EmergencyLocationInformation", emergency_triggers),
+        }
+    }
+
+    pub fn body(&self, service: Service) -> Body {
+        let scope = [("ConfigScope", if self.update { "Update" } else { "Full" })];
+        super::body(service, |writer| {
+            writer.element("Configuration", &scope, |writer| {
+                information(writer, "NonEmergencyLocationInformation", self.normal);
+                information(writer, "EmergencyLocationInformation", self.emergency);
+                triggers(writer, "TriggeringCriteria", "", self.normal);
+                if self.emergency.is_some() {
+                    writer.extensions(|writer| triggers(writer, "EmergencyTriggeringCriteria", "emergency-", self.emergency));
+                }
+            });
+        })
+    }
+}
+
+fn information(writer: &mut Writer, name: &str, reporting: Option<Reporting>) {
+    let Some(reporting) = reporting else { return };
+    writer.element(name, &[], |writer| {
+        writer.empty("GeographicalCoordinate", &[]);
+        writer.leaf("minimumIntervalLength", &reporting.minimum_interval_s.to_string());
+        writer.extensions(|writer| writer.empty("R_BearingAndSpeed", &[]));
+    });
+}
+
+/// Trigger IDs must be distinct across the document, hence `prefix`.
+fn triggers(writer: &mut Writer, name: &str, prefix: &str, reporting: Option<Reporting>) {
+    writer.element(name, &[], |writer| {
+        for (name, id, value) in [
+            ("PeriodicReport", "period", reporting.and_then(|reporting| reporting.period_s)),
+            ("TravelledDistance", "distance", reporting.and_then(|reporting| reporting.distance_m)),
+        ] {
+            if let Some(value) = value {
+                let id = format!("{prefix}{id}");
+                writer.element(name, &[("TriggerId", &id)], |writer| writer.text(&value.to_string()));
+            }
+        }
+        writer.empty("GeographicalAreaChange", &[]);
+    });
+}

@@ -1,0 +1,167 @@
+//! URIs that are safe to put in a SIP header, and their comparison.
+
+use std::{
+    borrow::Cow,
+    fmt,
+    hash::{Hash, Hasher},
+    str::FromStr,
+    sync::Arc,
+};
+
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+
+/// Kamailio refuses URIs of 1,024 bytes; this leaves room for parameters that a core adds.
+const MAX_LENGTH: usize = 512;
+
+/// A URI of any scheme, at most 512 printable ASCII characters without `<`, `>` or `"`.
+///
+/// It keeps its spelling. Two are equal when they name the same party: the case of scheme and
+/// host, escapes, SIP parameters and the separators in a telephone number do not count.
+#[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(try_from = "String")]
+#[schema(value_type = String, pattern = "^[A-Za-z][A-Za-z0-9+.-]*:[!#-;=?-~]+$", example = "sip:ann@mcx.example")]
+pub struct Uri(Arc<str>);
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("not a URI: {0}")]
+pub struct InvalidUri(&'static str);
+
+impl Uri {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether a request can be addressed to it.
+    pub fn is_routable(&self) -> bool {
+        let (scheme, rest) = self.0.split_once(':').unwrap_or_default();
+        match scheme.to_ascii_lowercase().as_str() {
+            "tel" => true,
+            "sip" | "sips" => rest.matches('@').count() <= 1 && !rest.starts_with('@') && !self.host().is_empty(),
+            _ => false,
+        }
+    }
+
+    /// The host of a SIP URI, with its port if it has one.
+    pub fn host(&self) -> &str {
+        let rest = self.0.split_once(':').unwrap_or_default().1;
+        let host = rest.rsplit_once('@').map_or(rest, |(_, host)| host);
+        host.split([';', '?']).next().unwrap_or_default()
+    }
+
+    /// The spelling that all equal URIs share (RFC 3261 §19.1.4; RFC 3966 §4).
+    pub fn key(&self) -> Cow<'_, str> {
+        let text = self.as_str();
+        let plain = |byte: u8| !byte.is_ascii_uppercase() && !matches!(byte, b';' | b'?' | b'%');
+        if !text.starts_with("tel:") && text.bytes().all(plain) {
+            return Cow::Borrowed(text);
+        }
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        let scheme = scheme.to_ascii_lowercase();
+        let rest = match scheme.as_str() {
+            "sip" | "sips" => {
+                let host = self.host().to_ascii_lowercase();
+                match rest.rsplit_once('@') {
+                    Some((user, _)) => format!("{}@{host}", unescape(user)),
+                    None => host,
+                }
+            }
+            "tel" if rest.starts_with('+') => {
+                rest.split(';').next().unwrap_or_default().replace(['-', '.', '(', ')'], "")
+            }
+            _ => rest.to_owned(),
+        };
+        Cow::Owned(format!("{scheme}:{rest}"))
+    }
+}
+
+fn unescape(user: &str) -> Cow<'_, str> {
+    match percent_decode_str(user).decode_utf8() {
+        Ok(text) if !text.contains(char::is_control) => text,
+        _ => Cow::Borrowed(user),
+    }
+}
+
+impl FromStr for Uri {
+    type Err = InvalidUri;
+
+    fn from_str(text: &str) -> Result<Self, InvalidUri> {
+        if text.len() > MAX_LENGTH {
+            return Err(InvalidUri("it is longer than 512 characters"));
+        }
+        if !text.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'<' | b'>' | b'"')) {
+            return Err(InvalidUri("spaces, control and non-ASCII characters, <, > and \" must be percent-encoded"));
+        }
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        let in_scheme = |c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.');
+        if rest.is_empty() || !scheme.starts_with(|c: char| c.is_ascii_alphabetic()) || !scheme.chars().all(in_scheme) {
+            return Err(InvalidUri("it needs a scheme and a name, as in sip:ann@mcx.example"));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl TryFrom<String> for Uri {
+    type Error = InvalidUri;
+
+    fn try_from(text: String) -> Result<Self, InvalidUri> {
+        text.parse()
+    }
+}
+
+impl PartialEq for Uri {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0 || self.key() == other.key()
+    }
+}
+
+impl Eq for Uri {}
+
+impl Hash for Uri {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.key().hash(state);
+    }
+}
+
+impl fmt::Display for Uri {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+impl fmt::Debug for Uri {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn uri(text: &str) -> Uri {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn spellings_of_one_party_are_equal() {
+        assert_eq!(uri("SIP:ann@MCX.example;user=phone"), uri("sip:%61nn@mcx.example"));
+        assert_eq!(uri("tel:+33-1-23.45;npdi"), uri("tel:+3312345"));
+        assert_eq!(uri("sip:MCX.example;transport=tcp"), uri("sip:mcx.example"));
+    }
+
+    #[test]
+    fn different_parties_differ() {
+        assert_ne!(uri("sip:Ann@mcx.example"), uri("sip:ann@mcx.example"));
+        assert_ne!(uri("sip:ann@mcx.example:5070"), uri("sip:ann@mcx.example"));
+        assert_ne!(uri("tel:g-1"), uri("tel:g1"));
+        assert_ne!(uri("tel:12;phone-context=a"), uri("tel:12;phone-context=b"));
+    }
+
+    #[test]
+    fn nothing_that_could_leave_a_header_is_a_uri() {
+        for text in ["sip:a\r\nVia: x", "sip:a>;x", "sip:\"a", "sip:a b", "ann", "sip:", ":a", "sip:é", "sip:\0"] {
+            assert!(text.parse::<Uri>().is_err(), "{text:?}");
+        }
+    }
+}

@@ -1,0 +1,316 @@
+//! A small tree over `quick-xml` that matches on local names, and a writer that escapes.
+//!
+//! A DTD is refused, so no entity but the five predefined ones is ever expanded.
+
+use std::borrow::Cow;
+
+use quick_xml::{
+    Reader, XmlVersion,
+    escape::resolve_xml_entity,
+    events::{BytesStart, Event, attributes::Attributes},
+};
+
+use crate::{Error, malformed};
+
+const MAX_DEPTH: usize = 32;
+const MAX_ATTRIBUTES: usize = 64;
+
+#[derive(Debug)]
+struct Node<'a> {
+    name: &'a str,
+    attributes: &'a str,
+    text: Cow<'a, str>,
+    /// The index after this node's last descendant.
+    end: usize,
+}
+
+/// A well-formed document.
+#[derive(Debug)]
+pub struct Document<'a>(Vec<Node<'a>>);
+
+/// Whether XML 1.0 can carry `c` at all.
+pub fn is_xml_char(c: char) -> bool {
+    !matches!(c, '\0'..='\x08' | '\x0b' | '\x0c' | '\x0e'..='\x1f' | '\u{fffe}' | '\u{ffff}')
+}
+
+fn not_well_formed(why: impl std::fmt::Display) -> Error {
+    malformed(format!("malformed XML: {why}"))
+}
+
+fn check_characters(text: &str) -> Result<(), Error> {
+    let suspect = text.bytes().fold(false, |found, byte| found | (byte < 0x20) | (byte == 0xef));
+    if suspect && !text.chars().all(is_xml_char) {
+        return Err(not_well_formed("it holds a control character"));
+    }
+    Ok(())
+}
+
+impl<'a> Document<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
+        let input = str::from_utf8(bytes).map_err(|_| not_well_formed("it is not UTF-8"))?;
+        let input = input.trim_start_matches('\u{feff}').trim_end_matches('\0');
+        check_characters(input)?;
+        let mut reader = Reader::from_str(input);
+        let mut nodes: Vec<Node> = Vec::with_capacity(24);
+        let mut open: Vec<usize> = Vec::with_capacity(8);
+        loop {
+            let event = reader.read_event().map_err(not_well_formed)?;
+            let text = match event {
+                Event::Start(ref tag) | Event::Empty(ref tag) => {
+                    if open.is_empty() && !nodes.is_empty() {
+                        return Err(not_well_formed("it has a second root element"));
+                    }
+                    if open.len() == MAX_DEPTH {
+                        return Err(Error::TooLarge(format!("the XML is nested deeper than {MAX_DEPTH}")));
+                    }
+                    if matches!(event, Event::Start(_)) {
+                        open.push(nodes.len());
+                    }
+                    nodes.push(node(input, tag, nodes.len() + 1)?);
+                    continue;
+                }
+                Event::End(_) => {
+                    if let Some(index) = open.pop() {
+                        nodes[index].end = nodes.len();
+                    }
+                    continue;
+                }
+                Event::Text(text) => text.into_inner(),
+                Event::CData(text) => text.into_inner(),
+                Event::GeneralRef(name) => match name.resolve_char_ref().map_err(not_well_formed)? {
+                    Some(c) if is_xml_char(c) => Cow::Owned(c.to_string()),
+                    Some(_) => return Err(not_well_formed("it refers to a control character")),
+                    None => resolve_xml_entity(&name).ok_or_else(|| not_well_formed("it uses an undefined entity"))?.into(),
+                },
+                Event::DocType(_) => return Err(malformed("XML with a DTD is not accepted")),
+                Event::Decl(_) | Event::PI(_) | Event::Comment(_) => continue,
+                Event::Eof => break,
+            };
+            match open.last().map(|&index| &mut nodes[index].text) {
+                Some(held) if held.trim_ascii().is_empty() => *held = text,
+                Some(held) => held.to_mut().push_str(&text),
+                None if text.trim_ascii().is_empty() => {}
+                None => return Err(not_well_formed("it has text outside the root element")),
+            }
+        }
+        match open.last() {
+            Some(&index) => Err(not_well_formed(format_args!("<{}> is not closed", nodes[index].name))),
+            None if nodes.is_empty() => Err(not_well_formed("it has no root element")),
+            None => Ok(Self(nodes)),
+        }
+    }
+
+    pub fn root(&self) -> Element<'_> {
+        Element { nodes: &self.0, index: 0 }
+    }
+
+    /// The root, which must be called `name`.
+    pub fn expect_root(&self, name: &str) -> Result<Element<'_>, Error> {
+        let root = self.root();
+        if root.name() != name {
+            return Err(malformed(format!("the root element is <{}>, not <{name}>", root.name())));
+        }
+        Ok(root)
+    }
+
+    /// Whether any element declares `namespace`.
+    pub fn declares(&self, namespace: &str) -> bool {
+        self.0.iter().any(|node| node.attributes.contains(namespace))
+    }
+}
+
+fn node<'a>(input: &'a str, tag: &BytesStart<'_>, end: usize) -> Result<Node<'a>, Error> {
+    // The tag is a slice of the input; finding it there gives it the input's lifetime.
+    let start = (tag.as_ptr() as usize).wrapping_sub(input.as_ptr() as usize);
+    let whole = input.get(start..).and_then(|rest| rest.get(..tag.len()));
+    let whole = whole.ok_or_else(|| not_well_formed("a tag is unreadable"))?;
+    let (name, attributes) = whole.split_at(whole.len() - tag.attributes_raw().len());
+    if name.is_empty() || name.bytes().any(|byte| matches!(byte, b'<' | b'&' | b'"' | b'=')) {
+        return Err(not_well_formed("an element has no valid name"));
+    }
+    if !attributes.is_empty() {
+        for (count, attribute) in tag.attributes().enumerate() {
+            if count == MAX_ATTRIBUTES {
+                return Err(Error::TooLarge(format!("an element has more than {MAX_ATTRIBUTES} attributes")));
+            }
+            let attribute = attribute.map_err(not_well_formed)?;
+            if attribute.value.contains('&') {
+                check_characters(&attribute.normalized_value(XmlVersion::Implicit1_0).map_err(not_well_formed)?)?;
+            }
+        }
+    }
+    Ok(Node { name: local(name), attributes, text: Cow::Borrowed(""), end })
+}
+
+fn local(name: &str) -> &str {
+    name.bytes().position(|byte| byte == b':').map_or(name, |colon| &name[colon + 1..])
+}
+
+/// An element of a [`Document`].
+#[derive(Debug, Clone, Copy)]
+pub struct Element<'d> {
+    nodes: &'d [Node<'d>],
+    index: usize,
+}
+
+impl<'d> Element<'d> {
+    /// The name without its prefix.
+    pub fn name(self) -> &'d str {
+        self.nodes[self.index].name
+    }
+
+    /// The element's own text, trimmed.
+    pub fn text(self) -> &'d str {
+        self.nodes[self.index].text.trim_ascii()
+    }
+
+    pub fn attribute(self, name: &str) -> Option<Cow<'d, str>> {
+        let mut attributes = Attributes::new(self.nodes[self.index].attributes, 0);
+        let found = attributes.with_checks(false).flatten().find(|attribute| local(attribute.key.0) == name)?;
+        found.normalized_value(XmlVersion::Implicit1_0).ok()
+    }
+
+    pub fn children(self) -> impl Iterator<Item = Self> {
+        let (nodes, end) = (self.nodes, self.nodes[self.index].end);
+        let indices = std::iter::successors(Some(self.index + 1), move |&index| nodes.get(index).map(|node| node.end));
+        indices.take_while(move |&index| index < end).map(move |index| Self { nodes, index })
+    }
+
+    pub fn child(self, name: &str) -> Option<Self> {
+        self.children().find(|child| child.name() == name)
+    }
+
+    /// Every element below this one that is called `name`, in document order.
+    pub fn all(self, name: &str) -> impl Iterator<Item = Self> {
+        let indices = self.index + 1..self.nodes[self.index].end;
+        indices.map(move |index| Self { index, ..self }).filter(move |element| element.name() == name)
+    }
+
+    pub fn find(self, name: &str) -> Option<Self> {
+        self.all(name).next()
+    }
+
+    /// The value of an element that may hold it directly or in a wrapper child (annex F.1).
+    pub fn value(self) -> Result<&'d str, Error> {
+        let inner = self.children().next().unwrap_or(self);
+        let marked = self.nodes[self.index].attributes.contains("Encrypted")
+            && self.attribute("type").is_some_and(|protection| protection == "Encrypted");
+        if marked || inner.name() == "EncryptedData" {
+            return Err(Error::Encrypted);
+        }
+        Ok(inner.text())
+    }
+}
+
+/// Reads an `xs:boolean`.
+pub(crate) fn boolean(name: &str, text: &str) -> Result<bool, Error> {
+    match text {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err(malformed(format!("<{name}> is not true or false"))),
+    }
+}
+
+/// Writes a document on one line, because some clients end a body part at an empty line.
+#[derive(Debug)]
+pub struct Writer(String);
+
+impl Writer {
+    /// The document whose root holds what `content` writes.
+    pub fn document(root: &str, attributes: &[(&str, &str)], content: impl FnOnce(&mut Self)) -> String {
+        let mut writer = Self(String::with_capacity(640));
+        writer.0.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>");
+        writer.element(root, attributes, content);
+        writer.0
+    }
+
+    pub fn element(&mut self, name: &str, attributes: &[(&str, &str)], content: impl FnOnce(&mut Self)) {
+        self.0.extend(["<", name]);
+        for (name, value) in attributes {
+            self.0.extend([" ", name, "=\""]);
+            self.text(value);
+            self.0.push('"');
+        }
+        self.0.push('>');
+        let empty = self.0.len();
+        content(self);
+        if self.0.len() == empty {
+            self.0.insert(empty - 1, '/');
+        } else {
+            self.0.extend(["</", name, ">"]);
+        }
+    }
+
+    pub fn empty(&mut self, name: &str, attributes: &[(&str, &str)]) {
+        self.element(name, attributes, |_| {});
+    }
+
+    pub fn leaf(&mut self, name: &str, text: &str) {
+        self.element(name, &[], |writer| writer.text(text));
+    }
+
+    /// `<name type="Normal"><wrapper>text</wrapper></name>`.
+    pub fn wrapped(&mut self, name: &str, wrapper: &str, text: &str) {
+        self.element(name, &[("type", "Normal")], |writer| writer.leaf(wrapper, text));
+    }
+
+    /// An `anyExt` around what `content` writes, unless that is nothing.
+    pub fn extensions(&mut self, content: impl FnOnce(&mut Self)) {
+        self.element("anyExt", &[], content);
+        if let Some(rest) = self.0.strip_suffix("<anyExt/>") {
+            self.0.truncate(rest.len());
+        }
+    }
+
+    pub fn text(&mut self, text: &str) {
+        for c in text.chars() {
+            match c {
+                '&' => self.0.push_str("&amp;"),
+                '<' => self.0.push_str("&lt;"),
+                '>' => self.0.push_str("&gt;"),
+                '"' => self.0.push_str("&quot;"),
+                '\t' => self.0.push_str("&#9;"),
+                '\n' => self.0.push_str("&#10;"),
+                '\r' => self.0.push_str("&#13;"),
+                c if is_xml_char(c) => self.0.push(c),
+                _ => self.0.push(char::REPLACEMENT_CHARACTER),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_and_attributes_come_back_as_written() {
+        let sly = "a & <b> \"c\"\r\n\r\n]]> é";
+        let xml = Writer::document("a", &[("x", sly)], |writer| writer.leaf("b", sly));
+        assert!(!xml.contains('\n'));
+        let document = Document::parse(xml.as_bytes()).unwrap();
+        assert_eq!(document.root().attribute("x").unwrap(), sly);
+        assert_eq!(document.root().child("b").unwrap().text(), sly);
+    }
+
+    #[test]
+    fn what_is_not_well_formed_is_refused_with_the_reason() {
+        for (xml, why) in [
+            ("", "no root"),
+            ("<a><b></a>", "expected `</b>`"),
+            ("<a><b/>", "<a> is not closed"),
+            ("<a/><a/>", "second root"),
+            ("<a/>x", "outside the root"),
+            ("<a x=1/>", "enclosed"),
+            ("<a>&x;</a>", "undefined entity"),
+            ("<a>&#1;</a>", "control character"),
+            ("<a x='&#1;'/>", "control character"),
+            ("<a>\0</a>", "control character"),
+            ("<!DOCTYPE a [<!ENTITY x SYSTEM 'file:///etc/passwd'>]><a>&x;</a>", "DTD"),
+            (&"<a>".repeat(33), "deeper than 32"),
+        ] {
+            let error = Document::parse(xml.as_bytes()).unwrap_err().to_string();
+            assert!(error.contains(why), "{xml:?} gave {error:?}");
+        }
+    }
+}
