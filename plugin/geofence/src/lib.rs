@@ -1,0 +1,24 @@
+//! Shapes on the Earth, their index, and the motion of a client, with no I/O.
+//!
+//! Coordinates are WGS 84 degrees and distances are metres on the ellipsoid. An edge is straight in
+//! longitude and latitude, as in GeoJSON (RFC 7946 §3.1.1).
+#![forbid(unsafe_code)]
+
+mod bounds;
+mod criteria;
+mod fence;
+mod geometry;
+mod index;
+mod point;
+mod polygon;
+mod shape;
+mod track;
+
+pub use bounds::Bounds;
+pub use criteria::{Criteria, Direction, HeadingSector, SpeedRange};
+pub use fence::{Fence, Miss, Stay, Subject};
+pub use geometry::{EllipsoidArc, Geometry, InvalidGeometry, MAX_VERTICES, Position};
+pub use index::{Grid, Index};
+pub use point::Point;
+pub use shape::Shape;
+pub use track::{Outcome, Track};

@@ -42,6 +42,8 @@ pub enum Refusal {
     IntervalTooBrief,
     UnknownDialog,
     BadEvent,
+    /// RFC 3261 §12.2.2.
+    OutOfOrder,
     /// 503: try again shortly.
     Unavailable(&'static str),
     /// 500: an alert that cannot be taken now (§12.1.2.1 step 1).
@@ -89,6 +91,7 @@ impl Refusal {
             Self::IntervalTooBrief => (423, None),
             Self::UnknownDialog => (481, None),
             Self::BadEvent => (489, None),
+            Self::OutOfOrder => own(500, "the CSeq is lower than the last one in this dialog"),
             Self::Unavailable(why) => own(503, why),
             Self::NoResources(why) => own(500, why),
             Self::Internal => own(500, "internal error"),

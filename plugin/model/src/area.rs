@@ -1,0 +1,184 @@
+//! Areas, and the railway lines that they may be cut from.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, Datelike, Utc};
+use mcx_geofence::{Criteria, EllipsoidArc, Fence, Geometry, Shape};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{Id, Invalid, Services, check_text, require};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum AreaKind {
+    /// A group geographic area: a client that enters affiliates to the group.
+    Group,
+    /// An emergency alert area: a client that enters raises an alert.
+    EmergencyAlert,
+    /// Causes no notice; ad hoc alerts name it.
+    AdHoc,
+}
+
+impl AreaKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Group => "group",
+            Self::EmergencyAlert => "emergency-alert",
+            Self::AdHoc => "ad-hoc",
+        }
+    }
+}
+
+/// Its place is given by exactly one of `geometry`, `arc`, `stretch` and `follow`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(examples(json!({
+    "kind": "emergency-alert", "group": "yard", "buffer_m": 500,
+    "geometry": {"type": "Point", "coordinates": [4.4844, 50.8986]},
+    "criteria": {"speed_kmh": {"min": 30}, "heading_deg": {"from": 315, "to": 45}}
+})))]
+pub struct Area {
+    pub kind: AreaKind,
+    /// The area applies to this group's members only, and its notices name the group. Kind `group`
+    /// needs one.
+    pub group: Option<Id>,
+    /// A label for people.
+    #[schema(max_length = 256)]
+    pub name: Option<String>,
+    /// With `stretch`, the server fills this in.
+    pub geometry: Option<Geometry>,
+    pub arc: Option<EllipsoidArc>,
+    pub stretch: Option<Stretch>,
+    pub follow: Option<Follow>,
+    /// Widens the place: a point becomes a circle, a line a corridor of this half-width.
+    #[schema(minimum = 0, maximum = 500000)]
+    pub buffer_m: Option<f64>,
+    /// How far outside a client must be to have left.
+    #[serde(default = "Area::default_exit_margin_m")]
+    #[schema(minimum = 0, maximum = 100000, default = 15)]
+    pub exit_margin_m: f64,
+    /// How long a client must be inside to have entered.
+    #[schema(maximum = 86400)]
+    pub dwell_s: Option<u32>,
+    /// A client also counts as in when its course reaches the area within this time.
+    #[schema(maximum = 600)]
+    pub approach_s: Option<u32>,
+    /// Notify an entry and an exit when the whole area lay between two fixes.
+    #[serde(default)]
+    pub crossing: bool,
+    pub valid_from: Option<DateTime<Utc>>,
+    pub valid_until: Option<DateTime<Utc>>,
+    #[serde(default)]
+    pub criteria: Criteria,
+    #[serde(default)]
+    pub services: Services,
+}
+
+/// The part of a stored line between two kilometre points. Its direction is from `from_km` to `to_km`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Stretch {
+    pub line: Id,
+    pub from_km: f64,
+    pub to_km: f64,
+}
+
+/// Whose position the area is a circle around.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Follow {
+    User(Id),
+    /// Every user who holds this functional alias.
+    FunctionalAlias(Id),
+}
+
+impl Area {
+    pub fn default_exit_margin_m() -> f64 {
+        15.0
+    }
+
+    /// Checks the area and compiles it. A `stretch` must have been resolved into `geometry`.
+    pub fn fence(&self) -> Result<Fence, Invalid> {
+        let buffer_m = self.buffer_m.unwrap_or(0.0);
+        let (dwell_s, approach_s) = (self.dwell_s.unwrap_or(0), self.approach_s.unwrap_or(0));
+        require(self.kind != AreaKind::Group || self.group.is_some(), "group", "an area of kind group needs one")?;
+        check_text("name", self.name.as_deref())?;
+        require((0.0..=500_000.0).contains(&buffer_m), "buffer_m", "must be 0 to 500000")?;
+        require((0.0..=100_000.0).contains(&self.exit_margin_m), "exit_margin_m", "must be 0 to 100000")?;
+        require(dwell_s <= 86_400, "dwell_s", "must be at most 86400")?;
+        require(approach_s <= 600, "approach_s", "must be at most 600")?;
+        require(dwell_s == 0 || (approach_s == 0 && !self.crossing), "dwell_s", "cannot go with approach_s or crossing")?;
+        for (field, time) in [("valid_from", self.valid_from), ("valid_until", self.valid_until)] {
+            require(time.is_none_or(|time| (1970..=9999).contains(&time.year())), field, "must be in 1970 to 9999")?;
+        }
+        require(self.valid_until.is_none() || self.valid_from < self.valid_until, "valid_until", "must be after valid_from")?;
+        self.criteria.check().map_err(|(field, reason)| Invalid::new(format!("criteria.{field}"), reason))?;
+        let is_corridor = self.geometry.as_ref().is_some_and(Geometry::is_line);
+        require(self.criteria.direction.is_none() || is_corridor, "criteria.direction", "needs a line or a stretch")?;
+        let has_group = self.criteria.group_in_emergency.is_none() || self.group.is_some();
+        require(has_group, "criteria.group_in_emergency", "needs an area with a group")?;
+        Ok(Fence {
+            shape: self.shape(buffer_m)?.map(Arc::new),
+            criteria: self.criteria.clone(),
+            exit_margin_m: self.exit_margin_m,
+            dwell_s,
+            approach_s,
+            crossing: self.crossing,
+            valid_from: self.valid_from,
+            valid_until: self.valid_until,
+        })
+    }
+
+    fn shape(&self, buffer_m: f64) -> Result<Option<Shape>, Invalid> {
+        let (field, shape) = match (&self.geometry, &self.arc, &self.follow) {
+            (Some(geometry), None, None) => ("geometry", Shape::new(geometry, buffer_m).map(Some)),
+            (None, Some(arc), None) => ("arc", arc.geometry().and_then(|arc| Shape::new(&arc, buffer_m)).map(Some)),
+            (None, None, Some(_)) => ("follow", Ok(None)),
+            _ => return Err(Invalid::new("geometry", "give exactly one of geometry, arc, stretch and follow")),
+        };
+        let shape = shape.map_err(|why| Invalid::new(field, why))?;
+        let is_thin = self.follow.is_some() || self.geometry.as_ref().is_some_and(Geometry::needs_buffer);
+        require(buffer_m > 0.0 || !is_thin, "buffer_m", "must be above 0 for a point, a line or an area that follows")?;
+        Ok(shape)
+    }
+}
+
+/// A railway line with its kilometre points, which are spread evenly along its length.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(examples(json!({
+    "geometry": {"type": "LineString", "coordinates": [[4.36, 50.86], [4.54, 50.89]]}, "start_km": 0
+})))]
+pub struct Line {
+    /// A `LineString`.
+    pub geometry: Geometry,
+    /// The kilometre point of the first vertex.
+    #[serde(default)]
+    pub start_km: f64,
+    /// The kilometre point of the last vertex; by default `start_km` plus the measured length.
+    pub end_km: Option<f64>,
+}
+
+impl Line {
+    /// Checks the line and gives its first and last kilometre points.
+    pub fn ends_km(&self) -> Result<(f64, f64), Invalid> {
+        Shape::new(&self.geometry, 1.0).map_err(|why| Invalid::new("geometry", why))?;
+        let chainage = self.geometry.chainage().map_err(|why| Invalid::new("geometry", why))?;
+        let length_m = chainage.last().map_or(0.0, |&(_, along)| along);
+        require(length_m > 0.0, "geometry", "the line has no length")?;
+        require(self.start_km.abs() <= 1e6, "start_km", "must be -1000000 to 1000000")?;
+        let end_km = self.end_km.unwrap_or(self.start_km + length_m / 1000.0);
+        require(end_km != self.start_km && end_km.abs() <= 2e6, "end_km", "must differ from start_km, within 2000000")?;
+        Ok((self.start_km, end_km))
+    }
+
+    pub fn cut(&self, stretch: &Stretch) -> Result<Geometry, Invalid> {
+        let (start, end) = self.ends_km()?;
+        let share = |field, km: f64| {
+            let share = (km - start) / (end - start);
+            let range = format!("line {} runs from km {start} to km {end:.3}", stretch.line);
+            require((-1e-9..=1.0 + 1e-9).contains(&share), field, &range).map(|()| share.clamp(0.0, 1.0))
+        };
+        let (from, to) = (share("stretch.from_km", stretch.from_km)?, share("stretch.to_km", stretch.to_km)?);
+        require(from != to, "stretch.to_km", "must differ from from_km")?;
+        self.geometry.stretch(from, to).map_err(|why| Invalid::new("stretch", why))
+    }
+}

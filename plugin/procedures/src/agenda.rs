@@ -1,0 +1,91 @@
+//! What must be looked at again, and when.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use mcx_model::Id;
+use mcx_wire::Time;
+
+use crate::{Map, state::Party};
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Task {
+    Party(Party),
+    /// An area starts or ceases to be valid.
+    Area(Id),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Agenda {
+    urgent: VecDeque<Party>,
+    /// The fallout of provisioning, which must not hold up an alert.
+    background: VecDeque<Party>,
+    /// Whether each waiting party is in the urgent queue.
+    waiting: Map<Party, bool>,
+    /// The party being reconciled, whose own changes need no second look.
+    current: Option<Party>,
+    timers: BTreeSet<(Time, Task)>,
+    deadlines: Map<Task, Time>,
+}
+
+impl Agenda {
+    pub(crate) fn touch(&mut self, party: Party) {
+        if self.current.as_ref() != Some(&party) && self.waiting.insert(party.clone(), true) != Some(true) {
+            self.urgent.push_back(party);
+        }
+    }
+
+    pub(crate) fn touch_later(&mut self, party: Party) {
+        if !self.waiting.contains_key(&party) {
+            self.waiting.insert(party.clone(), false);
+            self.background.push_back(party);
+        }
+    }
+
+    /// Moves all that is urgent to the background.
+    pub(crate) fn relax(&mut self) {
+        self.waiting.values_mut().for_each(|urgent| *urgent = false);
+        self.background.append(&mut self.urgent);
+    }
+
+    pub(crate) fn next(&mut self, urgent_only: bool) -> Option<Party> {
+        self.current = None;
+        while self.current.is_none() {
+            let party = self.urgent.pop_front().or_else(|| if urgent_only { None } else { self.background.pop_front() });
+            let Some(party) = party else { break };
+            self.current = self.waiting.remove(&party).map(|_| party);
+        }
+        if self.waiting.is_empty() && self.waiting.capacity() > 1 << 16 {
+            (self.waiting, self.urgent, self.background) = Default::default();
+        }
+        self.current.clone()
+    }
+
+    pub(crate) fn finish(&mut self) {
+        self.current = None;
+    }
+
+    pub(crate) fn backlog(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// Asks for `task` at `time`, unless it is due sooner: it then asks again.
+    pub(crate) fn wake(&mut self, task: Task, time: Time) {
+        if self.deadlines.get(&task).is_none_or(|&sooner| time < sooner) {
+            if let Some(later) = self.deadlines.insert(task.clone(), time) {
+                self.timers.remove(&(later, task.clone()));
+            }
+            self.timers.insert((time, task));
+        }
+    }
+
+    pub(crate) fn pop_due(&mut self, now: Time) -> Option<Task> {
+        self.next_deadline().filter(|&time| time <= now)?;
+        let (_, task) = self.timers.pop_first()?;
+        self.deadlines.remove(&task);
+        Some(task)
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Time> {
+        self.timers.first().map(|(time, _)| *time)
+    }
+}

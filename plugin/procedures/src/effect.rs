@@ -1,0 +1,101 @@
+//! What the server asks its host to do.
+
+use mcx_model::{AreaKind, Id, Services};
+use mcx_wire::{Outgoing, Response, Service, Time, Uri, location::Fix};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::Ticket;
+
+/// `Reply`, `Send`, `Event` and `Settle` must wait until every earlier `Store` is durable.
+#[derive(Debug)]
+pub enum Effect {
+    Store(Write),
+    Reply(Ticket, Response),
+    /// Give the final response to [`Server::handle_outcome`](crate::Server::handle_outcome) under this number.
+    Send(u64, Box<Outgoing>),
+    Event(Box<Event>),
+    /// Call [`Server::settle`](crate::Server::settle).
+    Settle,
+    /// From now on, plain location reports from this identity get 200 in exactly these services.
+    Admit(Uri, Services),
+}
+
+/// A row to put, or to delete.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Write {
+    pub table: std::borrow::Cow<'static, str>,
+    pub id: String,
+    /// A JSON object of the columns other than `id`.
+    pub row: Option<Box<RawValue>>,
+}
+
+impl Write {
+    pub(crate) fn put(table: &'static str, id: String, row: &impl Serialize) -> Self {
+        let row = serde_json::value::to_raw_value(row).expect("records are plain data");
+        Self { table: table.into(), id, row: Some(row) }
+    }
+}
+
+/// A client's last position.
+#[derive(Debug, Clone)]
+pub struct Position {
+    pub user: Id,
+    pub service: Service,
+    pub address: Uri,
+    pub fix: Fix,
+    pub received: Time,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum EventKind {
+    AlertRaised,
+    AlertDelivered,
+    AlertCancelled,
+    AreaEntered,
+    AreaLeft,
+    Affiliated,
+    Deaffiliated,
+    AliasActivated,
+    AliasDeactivated,
+}
+
+impl EventKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AlertRaised => "alert.raised",
+            Self::AlertDelivered => "alert.delivered",
+            Self::AlertCancelled => "alert.cancelled",
+            Self::AreaEntered => "area.entered",
+            Self::AreaLeft => "area.left",
+            Self::Affiliated => "affiliation.added",
+            Self::Deaffiliated => "affiliation.removed",
+            Self::AliasActivated => "alias.activated",
+            Self::AliasDeactivated => "alias.deactivated",
+        }
+    }
+}
+
+/// Something that happened to `user`, for operators. Names are the API's ids.
+#[derive(Debug, Clone, Serialize)]
+pub struct Event {
+    #[serde(skip)]
+    pub kind: EventKind,
+    #[serde(skip)]
+    pub time: Time,
+    pub service: Service,
+    pub user: Id,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alert: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub area: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub area_kind: Option<AreaKind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub functional_alias: Option<Id>,
+    /// For a delivery, the seconds since the client became due to hear the alert.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency_s: Option<f64>,
+}
