@@ -1,0 +1,46 @@
+//! `mcx.so`, a module for a stock Kamailio.
+//!
+//! SIP workers classify, parse and authorise ([`worker`]). One process of the module's own, the
+//! [`engine`], runs the procedures from memory, and its [`store`] threads talk to Postgres. No worker
+//! ever waits for either. All `unsafe` is in [`host`].
+// A test executable has no host, so it leaves out the entry points that everything hangs from.
+#![cfg_attr(test, allow(dead_code))]
+
+mod config;
+mod engine;
+#[allow(unsafe_code)]
+mod host;
+mod link;
+mod shared;
+mod store;
+mod worker;
+
+use std::{
+    net::TcpListener,
+    sync::{Mutex, OnceLock},
+};
+
+use anyhow::{Context, Result};
+
+use crate::{config::Config, link::Link, shared::Shared, store::Journal};
+
+/// What start-up makes, and every process inherits through the fork.
+struct Module {
+    config: Config,
+    shared: Shared,
+    link: Link,
+    /// Opened before Kamailio drops its privileges, and taken by the engine.
+    handles: Mutex<Option<(Journal, Option<TcpListener>)>>,
+}
+
+static MODULE: OnceLock<Module> = OnceLock::new();
+
+impl Module {
+    fn new(parameter: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
+        let config = Config::new(parameter)?;
+        let journal = Journal::open(&config.journal, config.journal_bytes).context("parameter journal")?;
+        let metrics = config.metrics_listen.map(TcpListener::bind).transpose().context("parameter metrics_listen")?;
+        let shared = Shared::new(host::shared_words(Shared::WORDS)?);
+        Ok(Self { config, shared, link: Link::new()?, handles: Mutex::new(Some((journal, metrics))) })
+    }
+}

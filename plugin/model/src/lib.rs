@@ -5,6 +5,7 @@
 mod area;
 mod directory;
 mod id;
+pub mod metrics;
 mod order;
 
 pub use area::{Area, AreaKind, Follow, Line, Stretch};

@@ -26,7 +26,7 @@ pub struct Identities {
 }
 
 impl Identities {
-    fn contains(&self, uri: &Uri) -> bool {
+    pub fn contains(&self, uri: &Uri) -> bool {
         *uri == self.participating || self.controlling.as_ref() == Some(uri)
     }
 }

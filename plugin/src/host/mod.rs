@@ -1,0 +1,39 @@
+//! The bindings to Kamailio: the only `unsafe` in the project.
+//!
+//! Kamailio assumes one thread per process, so everything here is for a process's main thread
+//! only, logging excepted. No panic leaves an entry point.
+
+mod api;
+mod events;
+// These name the host's symbols in statics, which a test executable could not link.
+#[cfg(not(test))]
+mod exports;
+mod logger;
+mod message;
+mod process;
+#[cfg(not(test))]
+mod rpc;
+mod sys;
+mod tm;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+pub use self::{
+    events::run_event_route,
+    logger::flush_log,
+    message::{Message, Suspension},
+    process::{is_terminating, shared_words, spawn},
+    tm::{reply, send},
+};
+
+/// Runs `work`, and gives `None` if it panicked. The panic hook has logged why.
+pub fn guarded<T>(work: impl FnOnce() -> T) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(work)).ok()
+}
+
+/// A table that the host only reads, and whose pointers are all to statics.
+#[repr(transparent)]
+pub struct Table<T>(T);
+
+// SAFETY: nothing writes through the pointers in a table, except to atomics.
+unsafe impl<T> Sync for Table<T> {}

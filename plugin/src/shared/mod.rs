@@ -1,0 +1,95 @@
+//! Memory that all of Kamailio's processes share. It is nothing but atomic words, so it needs no
+//! locks and no `unsafe`, and no process can leave it blocked.
+
+mod admissions;
+mod reports;
+mod throttle;
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::atomic::{AtomicU64, Ordering::{Relaxed, SeqCst}},
+};
+
+use mcx_wire::Uri;
+
+pub use self::reports::{Report, Reports};
+use self::{admissions::Admissions, throttle::Throttle};
+
+/// The outcomes that requests are counted by.
+pub const OUTCOMES: [&str; 5] = ["accepted", "refused", "malformed", "shed", "error"];
+
+/// An identity, hashed with a key that is made at each start. Its low three bits are zero.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key(u64);
+
+pub struct Shared {
+    pub admissions: Admissions,
+    pub reports: Reports,
+    pub throttle: Throttle,
+    /// Requests that hold a transaction and await the engine's answer.
+    pub pending: &'static AtomicU64,
+    /// The engine's promise to serve until this time, in microseconds since 1970. It renews it as it runs.
+    pub ready_until: &'static AtomicU64,
+    /// The engine will not look at `reports` until it is woken.
+    asleep: &'static AtomicU64,
+    answered: &'static [AtomicU64],
+    hasher: RandomState,
+}
+
+impl Shared {
+    /// Words that are written often have a cache line each.
+    const HEADER: usize = 32;
+    pub const WORDS: usize = Self::HEADER + Admissions::WORDS + Reports::WORDS + Throttle::WORDS;
+
+    /// `words` must be zero.
+    pub fn new(words: &'static [AtomicU64]) -> Self {
+        let (header, rest) = words.split_at(Self::HEADER);
+        let (admissions, rest) = rest.split_at(Admissions::WORDS);
+        let (reports, throttle) = rest.split_at(Reports::WORDS);
+        Self {
+            admissions: Admissions(admissions),
+            reports: Reports::new(reports),
+            throttle: Throttle(throttle),
+            pending: &header[0],
+            ready_until: &header[8],
+            asleep: &header[16],
+            answered: &header[24..],
+            hasher: RandomState::new(),
+        }
+    }
+
+    pub fn key(&self, identity: &Uri) -> Key {
+        Key(self.hasher.hash_one(identity) & !7)
+    }
+
+    pub fn count(&self, status: u16) {
+        let outcome = match status {
+            ..300 => 0,
+            400 | 413 => 2,
+            503 => 3,
+            500 => 4,
+            _ => 1,
+        };
+        self.answered[outcome].fetch_add(1, Relaxed);
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        OUTCOMES.into_iter().zip(self.answered.iter().map(|count| count.load(Relaxed)))
+    }
+
+    /// For the engine: asks to be woken for the next report, and says whether it may go to sleep.
+    pub fn fall_asleep(&self) -> bool {
+        self.asleep.store(1, SeqCst);
+        self.reports.depth() == 0
+    }
+
+    /// For a worker that has queued a report: whether it falls to it to wake the engine.
+    pub fn must_wake(&self) -> bool {
+        self.asleep.load(SeqCst) == 1 && self.asleep.swap(0, SeqCst) == 1
+    }
+}
+
+#[cfg(test)]
+fn zeroed(words: usize) -> &'static [AtomicU64] {
+    (0..words).map(|_| AtomicU64::new(0)).collect::<Vec<_>>().leak()
+}

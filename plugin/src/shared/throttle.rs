@@ -1,0 +1,36 @@
+//! A rate limit for each identity, so that one client cannot starve the others.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::Key;
+
+/// Each word is the time, in microseconds, up to which the identities that share it have spent
+/// their allowance.
+pub struct Throttle(pub(super) &'static [AtomicU64]);
+
+impl Throttle {
+    pub(super) const WORDS: usize = 1 << 18;
+
+    /// Whether one more request is within `per_second`, with bursts of `burst`. Each `class` has an
+    /// allowance of its own.
+    pub fn allows(&self, key: Key, class: u64, now: u64, per_second: u64, burst: u64) -> bool {
+        let cost = 1_000_000 / per_second;
+        let limit = now + cost * burst;
+        // A time far beyond the limit was left by a clock that has since been set back.
+        let spend = |spent: u64| Some(if spent > limit + 1_000_000 { now } else { spent.max(now) } + cost).filter(|&spent| spent <= limit);
+        self.0[((key.0 >> 3) + class) as usize % self.0.len()].fetch_update(Relaxed, Relaxed, spend).is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_gets_its_burst_and_rate_and_costs_others_nothing() {
+        let throttle = Throttle(super::super::zeroed(64));
+        let passed = |key, now| (0..1000).filter(|_| throttle.allows(Key(key << 3), 0, now, 10, 20)).count();
+        assert_eq!([passed(1, 9_000_000), passed(1, 10_000_000), passed(2, 10_000_000)], [20, 10, 20]);
+        assert_eq!(passed(1, 1_000_000), 20, "after the clock was set back");
+    }
+}

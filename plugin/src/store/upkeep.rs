@@ -1,0 +1,48 @@
+//! Deletes history that has outlived its retention. Every node does, which does no harm.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::connection::{Database, Outage, within};
+
+/// A node that is away for half of this loads everything again.
+pub const CHANGES_KEPT: Duration = Duration::from_secs(24 * 3600);
+const INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Retention {
+    /// Of ended alerts, their deliveries, and events.
+    pub history_days: u32,
+    pub position_hours: u32,
+}
+
+pub async fn run(database: &Database, retention: Retention) {
+    let mut outage = Outage::default();
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    loop {
+        outage.note("delete old history", &within(10 * INTERVAL, prune(database, retention)).await);
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+async fn prune(database: &Database, retention: Retention) -> Result<()> {
+    let ago = |seconds: u64| format!("now() - interval '{seconds} seconds'");
+    let (history, positions) = (ago(u64::from(retention.history_days) * 86_400), ago(u64::from(retention.position_hours) * 3600));
+    let session = database.connect(|_| {}).await?;
+    for (table, condition) in [
+        ("changes", format!("at < {}", ago(CHANGES_KEPT.as_secs()))),
+        ("orders", format!("expires_at < {}", ago(3600))),
+        ("nodes", format!("seen_at < {}", ago(7 * 86_400))),
+        ("position_history", format!("received_at < {positions}")),
+        // A webhook that is behind keeps the events that it has yet to get.
+        ("events", format!("time < {history} AND position <= ALL (SELECT position FROM webhooks)")),
+        ("deliveries", format!("state NOT IN ('pending', 'delivered', 'cancelling') AND alert IN (SELECT id FROM alerts WHERE ended_at < {history})")),
+        ("alerts", format!("ended_at < {history} AND NOT EXISTS (SELECT FROM deliveries WHERE alert = alerts.id)")),
+    ] {
+        // In slices, so that no transaction grows long.
+        let sql = format!("DELETE FROM {table} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {table} WHERE {condition} LIMIT 10000))");
+        while session.client.execute(&sql, &[]).await? == 10_000 {}
+    }
+    Ok(())
+}

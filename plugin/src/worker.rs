@@ -1,0 +1,168 @@
+//! What a SIP worker does with a request: classify, parse, check the sender, then answer or hand over.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use mcx_wire::{
+    Refusal, Response, Service, Uri,
+    request::{Kind, Request},
+    sip,
+};
+
+use crate::{
+    Module,
+    host::{Message, Suspension},
+    link::Post,
+    shared::{Report, Reports},
+};
+
+/// What is shed first comes first.
+#[derive(Clone, Copy, PartialEq)]
+enum Class {
+    Report,
+    Other,
+    Alert,
+}
+
+impl Class {
+    /// With this many requests waiting for the engine, the class is refused. Each holds a transaction.
+    fn most_pending(self) -> u64 {
+        [500, 1500, 2500][self as usize]
+    }
+
+    fn refusal(self, why: &'static str) -> Refusal {
+        if self == Self::Alert { Refusal::NoResources(why) } else { Refusal::Unavailable(why) }
+    }
+}
+
+/// The rate and the burst allowed to one identity, of each class of request that needs a transaction.
+const REQUESTS_PER_IDENTITY: (u64, u64) = (100, 500);
+/// The same for plain reports, and only while the engine is behind with them.
+const REPORTS_PER_IDENTITY: (u64, u64) = (5, 10);
+
+enum Verdict {
+    NotOurs,
+    Answer(Response),
+    Taken,
+}
+
+/// `mcx_handle()`. `identity` is the sender, if the script has authenticated it. Returns whether the request was ours.
+pub fn handle(module: &Module, message: &mut Message<'_>, identity: Option<&str>) -> bool {
+    let verdict = decide(module, message, identity).unwrap_or_else(|(service, refusal)| {
+        log::debug!("refused a {service} request: {refusal:?}");
+        Verdict::Answer(refusal.response(service, module.config.settings.identities.participating.host()))
+    });
+    if let Verdict::Answer(response) = &verdict {
+        module.shared.count(response.status);
+        message.reply(response);
+    }
+    !matches!(verdict, Verdict::NotOurs)
+}
+
+fn decide(module: &Module, message: &mut Message<'_>, identity: Option<&str>) -> Result<Verdict, (Service, Refusal)> {
+    let source = message.source();
+    let Ok(parsed) = sip::Message::parse(message.bytes()) else { return Ok(Verdict::NotOurs) };
+    let Some(mut request) = mcx_wire::classify(&parsed, &module.config.settings.identities)? else { return Ok(Verdict::NotOurs) };
+    let in_dialog = parsed.headers.tag("To").is_some();
+    // Debug builds can be made to panic, so that tests can show what that costs.
+    if cfg!(debug_assertions) && parsed.headers.get("X-Mcx-Panic").is_some() {
+        panic!("asked to by X-Mcx-Panic");
+    }
+    let service = request.service;
+    establish_sender(module, &mut request, identity, source)
+        .and_then(|()| hand_over(module, message, request, in_dialog))
+        .map_err(|refusal| (service, refusal))
+}
+
+fn establish_sender(module: &Module, request: &mut Request, identity: Option<&str>, source: Option<std::net::IpAddr>) -> Result<(), Refusal> {
+    match identity {
+        Some(identity) => {
+            let uri = sip::address(identity).ok_or(Refusal::Forbidden("the sender was not authenticated"))?;
+            if matches!(&request.kind, Kind::Register(register) if register.public_id != uri) && !module.config.trusts(source) {
+                return Err(Refusal::Forbidden("only a trusted peer may register somebody else"));
+            }
+            request.senders = vec![uri];
+        }
+        None if !module.config.trusts(source) => return Err(Refusal::Forbidden("the source is not a trusted peer")),
+        None => {}
+    }
+    // A third-party REGISTER is the trusted core's own word about the user in To.
+    if let Kind::Register(register) = &request.kind {
+        request.senders = vec![register.public_id.clone()];
+    }
+    if request.senders.is_empty() { Err(Refusal::Forbidden("P-Asserted-Identity is missing or unreadable")) } else { Ok(()) }
+}
+
+fn hand_over(module: &Module, message: &mut Message<'_>, mut request: Request, in_dialog: bool) -> Result<Verdict, Refusal> {
+    let (shared, sender) = (&module.shared, &request.senders[0]);
+    let (now, key) = (std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64), shared.key(sender));
+    if shared.ready_until.load(Relaxed) < now {
+        return Err(Refusal::Unavailable("the node has not loaded its data"));
+    }
+    let class = match &request.kind {
+        Kind::Report(report) if report.id.is_none() && !request.to_controlling && request.info.request_uri.is_none() && shared.admissions.admits(key, request.service) => {
+            let (rate, burst) = REPORTS_PER_IDENTITY;
+            let is_fair = shared.reports.depth() < Reports::CAPACITY / 4 || shared.throttle.allows(key, 3, now, rate, burst);
+            if !(is_fair && shared.reports.push(&Report { sender: key, service: request.service, emergency: report.emergency, fix: report.fix })) {
+                return Err(Class::Report.refusal("too many location reports"));
+            }
+            if shared.must_wake() {
+                // If the queue is full the engine is awake anyway.
+                let _ = module.link.post(&Post::Doorbell);
+            }
+            return Ok(Verdict::Answer(Response::ok()));
+        }
+        Kind::Report(_) => Class::Report,
+        Kind::Emergency(_) => Class::Alert,
+        _ => Class::Other,
+    };
+    let (rate, burst) = REQUESTS_PER_IDENTITY;
+    if !module.config.settings.peer_functions.contains(sender) && !shared.throttle.allows(key, class as u64, now, rate, burst) {
+        return Err(class.refusal("too many requests from this identity"));
+    }
+    if shared.pending.load(Relaxed) >= class.most_pending() {
+        return Err(class.refusal("the node is overloaded"));
+    }
+    complete(module, message, &mut request);
+    let ticket = match message.suspend(in_dialog) {
+        Suspension::Suspended(ticket) => ticket,
+        Suspension::Retransmission => return Ok(Verdict::Taken),
+        Suspension::Failed => return Err(class.refusal("no transaction could be made")),
+    };
+    shared.pending.fetch_add(1, Relaxed);
+    module.link.post(&Post::Request(ticket, Box::new(request))).map(|()| Verdict::Taken).map_err(|_| {
+        shared.pending.fetch_sub(1, Relaxed);
+        class.refusal("the node is overloaded")
+    })
+}
+
+/// Adds what only the host can tell. Signatures are checked here, to spread that work over the workers.
+fn complete(module: &Module, message: &mut Message<'_>, request: &mut Request) {
+    let sender = &request.senders[0];
+    let holder = |service: Service, token: &mut Option<String>| {
+        // Only the token's presence travels on.
+        let token = std::mem::take(token.as_mut()?);
+        token_holder(module, service, &token).inspect_err(|why| log::info!("the {service} access token from {sender} was refused: {why}")).ok()
+    };
+    match &mut request.kind {
+        Kind::Publish(publish) => publish.authorised = holder(request.service, &mut request.info.access_token),
+        Kind::Register(register) => {
+            for credential in &mut register.credentials {
+                credential.authorised = holder(credential.service, &mut credential.access_token);
+            }
+        }
+        Kind::Subscribe(subscribe) => subscribe.received_at = message.received_at(),
+        _ => {}
+    }
+}
+
+/// TS 33.180 annex B.
+fn token_holder(module: &Module, service: Service, token: &str) -> anyhow::Result<Uri> {
+    use anyhow::Context;
+    let claims = module.config.verifier.as_ref().context("parameter jwks_file is not set")?.claims(token)?;
+    let names = service.names();
+    // Older clients ask for the Rel-13 scope.
+    let grants = |scope: &str| scope == names.scope || (service == Service::Mcptt && scope == "3gpp:mcptt:ptt_server");
+    let scopes = claims["scope"].as_array().map_or(std::slice::from_ref(&claims["scope"]), Vec::as_slice);
+    anyhow::ensure!(scopes.iter().filter_map(|scope| scope.as_str()).flat_map(str::split_whitespace).any(grants), "its scope lacks {}", names.scope);
+    claims[names.id_claim].as_str().and_then(|id| id.parse().ok()).with_context(|| format!("its claim {} is missing or no URI", names.id_claim))
+}
