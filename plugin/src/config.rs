@@ -33,7 +33,8 @@ pub const TEXT_PARAMETERS: [&CStr; 13] = [
     c"event_callback",
 ];
 
-pub const NUMBER_PARAMETERS: [&CStr; 4] = [c"max_authorizations", c"journal_size_mb", c"history_days", c"position_history_hours"];
+pub const NUMBER_PARAMETERS: [&CStr; 4] =
+    [c"max_authorizations", c"journal_size_mb", c"history_days", c"position_history_hours"];
 
 pub struct Config {
     pub database: Database,
@@ -61,12 +62,19 @@ impl Parameters<'_> {
     }
 
     fn list<T>(&self, name: &str, read: impl Fn(&str) -> Result<T>) -> Result<Vec<T>> {
-        let items = |text: &str| text.split([',', ' ', '\t', '\n']).filter(|item| !item.is_empty()).map(&read).collect();
+        let items = |text: &str| {
+            text.split([',', ' ', '\t', '\n']).filter(|item| !item.is_empty()).map(&read).collect()
+        };
         Ok(self.optional(name, items)?.unwrap_or_default())
     }
 
     fn number(&self, name: &str, default: u32, least: u32, most: u32) -> Result<u32> {
-        let read = |text: &str| text.parse().ok().filter(|number| (least..=most).contains(number)).with_context(|| format!("must be {least} to {most}"));
+        let read = |text: &str| {
+            text.parse()
+                .ok()
+                .filter(|number| (least..=most).contains(number))
+                .with_context(|| format!("must be {least} to {most}"))
+        };
         Ok(self.optional(name, read)?.unwrap_or(default))
     }
 }
@@ -79,12 +87,17 @@ fn sip_uri(text: &str) -> Result<Uri> {
     let uri: Uri = parsed(text)?;
     let port = uri.host().rsplit_once(':').map(|(_, port)| port).filter(|port| !port.ends_with(']'));
     ensure!(uri.is_routable() && uri.key().starts_with("sip"), "{text:?} is not a sip: or sips: URI");
-    ensure!(port.is_none_or(|port| port.parse::<u16>().is_ok_and(|port| port > 0)), "{text:?} has no valid port");
+    ensure!(
+        port.is_none_or(|port| port.parse::<u16>().is_ok_and(|port| port > 0)),
+        "{text:?} has no valid port"
+    );
     Ok(uri)
 }
 
 fn network(text: &str) -> Result<IpNet> {
-    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| anyhow!("{text:?} is not an IP address or network"))
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        .map_err(|_| anyhow!("{text:?} is not an IP address or network"))
 }
 
 impl Config {
@@ -94,32 +107,51 @@ impl Config {
             participating: parameters.required("participating_psi", sip_uri)?,
             controlling: parameters.optional("controlling_psi", sip_uri)?,
         };
-        ensure!(identities.controlling.as_ref() != Some(&identities.participating), "parameter controlling_psi must differ from participating_psi");
+        ensure!(
+            identities.controlling.as_ref() != Some(&identities.participating),
+            "parameter controlling_psi must differ from participating_psi"
+        );
         let peer_functions = parameters.list("peer_functions", sip_uri)?;
-        ensure!(!peer_functions.iter().any(|peer| identities.contains(peer)), "parameter peer_functions lists one of this server's own identities");
+        ensure!(
+            !peer_functions.iter().any(|peer| identities.contains(peer)),
+            "parameter peer_functions lists one of this server's own identities"
+        );
         let node: Id = match parameters.optional("node_name", parsed)? {
             Some(name) => name,
-            None => parsed(&rustix::system::uname().nodename().to_string_lossy()).context("parameter node_name is needed: the host name will not do")?,
+            None => parsed(&rustix::system::uname().nodename().to_string_lossy())
+                .context("parameter node_name is needed: the host name will not do")?,
         };
-        let (issuer, audience) = (parameters.optional("token_issuer", parsed)?, parameters.optional("token_audience", parsed)?);
+        let (issuer, audience) =
+            (parameters.optional("token_issuer", parsed)?, parameters.optional("token_audience", parsed)?);
         Ok(Self {
             database: parameters.required("db_url", |url| Database::new(url, &node))?,
             next_hop: parameters.required("next_hop", sip_uri)?,
             trusted_peers: parameters.list("trusted_peers", network)?,
-            journal: parameters.optional("journal", parsed)?.unwrap_or_else(|| format!("/var/lib/mcx/{node}.journal").into()),
+            journal: parameters
+                .optional("journal", parsed)?
+                .unwrap_or_else(|| format!("/var/lib/mcx/{node}.journal").into()),
             journal_bytes: u64::from(parameters.number("journal_size_mb", 256, 1, 65_536)?) << 20,
-            verifier: parameters.optional("jwks_file", |path| Verifier::open(path.as_ref(), issuer.clone(), audience.clone()))?,
+            verifier: parameters.optional("jwks_file", |path| {
+                Verifier::open(path.as_ref(), issuer.clone(), audience.clone())
+            })?,
             metrics_listen: parameters.optional("metrics_listen", parsed)?,
             event_callback: parameters.optional("event_callback", parsed)?,
             retention: Retention {
                 history_days: parameters.number("history_days", 30, 1, 36_500)?,
                 position_hours: parameters.number("position_history_hours", 0, 0, 876_000)?,
             },
-            settings: Settings { node, identities, peer_functions, max_authorizations: parameters.number("max_authorizations", 8, 1, 1000)? },
+            settings: Settings {
+                node,
+                identities,
+                peer_functions,
+                max_authorizations: parameters.number("max_authorizations", 8, 1, 1000)?,
+            },
         })
     }
 
     pub fn trusts(&self, source: Option<IpAddr>) -> bool {
-        source.is_some_and(|source| self.trusted_peers.iter().any(|network| network.contains(&source.to_canonical())))
+        source.is_some_and(|source| {
+            self.trusted_peers.iter().any(|network| network.contains(&source.to_canonical()))
+        })
     }
 }

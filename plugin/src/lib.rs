@@ -39,7 +39,8 @@ impl Module {
     fn new(parameter: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
         let config = Config::new(parameter)?;
         let journal = Journal::open(&config.journal, config.journal_bytes).context("parameter journal")?;
-        let metrics = config.metrics_listen.map(TcpListener::bind).transpose().context("parameter metrics_listen")?;
+        let metrics =
+            config.metrics_listen.map(TcpListener::bind).transpose().context("parameter metrics_listen")?;
         let shared = Shared::new(host::shared_words(Shared::WORDS)?);
         Ok(Self { config, shared, link: Link::new()?, handles: Mutex::new(Some((journal, metrics))) })
     }

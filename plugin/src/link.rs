@@ -13,7 +13,10 @@ use std::{
 use anyhow::{Context, Result};
 use mcx_procedures::{GroupMark, Query, Ticket};
 use mcx_wire::{Response, Service, Uri, request::Request};
-use rustix::net::{self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
+use rustix::net::{
+    self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
+    SendFlags,
+};
 use serde::{Deserialize, Serialize};
 
 /// Above the largest SIP message that Kamailio takes.
@@ -60,7 +63,8 @@ impl Link {
         }
         let bytes = postcard::to_stdvec(post)?;
         anyhow::ensure!(bytes.len() <= MAX_DATAGRAM, "too large for the engine's queue");
-        net::sendmsg(&self.near, &[IoSlice::new(&bytes)], &mut ancillary, SendFlags::NOSIGNAL).context("the engine's queue is full")?;
+        net::sendmsg(&self.near, &[IoSlice::new(&bytes)], &mut ancillary, SendFlags::NOSIGNAL)
+            .context("the engine's queue is full")?;
         Ok(())
     }
 
@@ -78,7 +82,9 @@ impl Link {
     pub fn receive(&self, buffer: &mut [u8]) -> Result<(Post, Option<UnixStream>)> {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut ancillary = RecvAncillaryBuffer::new(&mut space);
-        let length = net::recvmsg(&self.far, &mut [IoSliceMut::new(buffer)], &mut ancillary, RecvFlags::CMSG_CLOEXEC)?.bytes;
+        let length =
+            net::recvmsg(&self.far, &mut [IoSliceMut::new(buffer)], &mut ancillary, RecvFlags::CMSG_CLOEXEC)?
+                .bytes;
         let socket = ancillary.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut sockets) => sockets.next().map(UnixStream::from),
             _ => None,

@@ -58,10 +58,16 @@ pub fn handle(module: &Module, message: &mut Message<'_>, identity: Option<&str>
     !matches!(verdict, Verdict::NotOurs)
 }
 
-fn decide(module: &Module, message: &mut Message<'_>, identity: Option<&str>) -> Result<Verdict, (Service, Refusal)> {
+fn decide(
+    module: &Module,
+    message: &mut Message<'_>,
+    identity: Option<&str>,
+) -> Result<Verdict, (Service, Refusal)> {
     let source = message.source();
     let Ok(parsed) = sip::Message::parse(message.bytes()) else { return Ok(Verdict::NotOurs) };
-    let Some(mut request) = mcx_wire::classify(&parsed, &module.config.settings.identities)? else { return Ok(Verdict::NotOurs) };
+    let Some(mut request) = mcx_wire::classify(&parsed, &module.config.settings.identities)? else {
+        return Ok(Verdict::NotOurs);
+    };
     let in_dialog = parsed.headers.tag("To").is_some();
     // Debug builds can be made to panic, so that tests can show what that costs.
     if cfg!(debug_assertions) && parsed.headers.get("X-Mcx-Panic").is_some() {
@@ -73,36 +79,68 @@ fn decide(module: &Module, message: &mut Message<'_>, identity: Option<&str>) ->
         .map_err(|refusal| (service, refusal))
 }
 
-fn establish_sender(module: &Module, request: &mut Request, identity: Option<&str>, source: Option<std::net::IpAddr>) -> Result<(), Refusal> {
+fn establish_sender(
+    module: &Module,
+    request: &mut Request,
+    identity: Option<&str>,
+    source: Option<std::net::IpAddr>,
+) -> Result<(), Refusal> {
     match identity {
         Some(identity) => {
             let uri = sip::address(identity).ok_or(Refusal::Forbidden("the sender was not authenticated"))?;
-            if matches!(&request.kind, Kind::Register(register) if register.public_id != uri) && !module.config.trusts(source) {
+            if matches!(&request.kind, Kind::Register(register) if register.public_id != uri)
+                && !module.config.trusts(source)
+            {
                 return Err(Refusal::Forbidden("only a trusted peer may register somebody else"));
             }
             request.senders = vec![uri];
         }
-        None if !module.config.trusts(source) => return Err(Refusal::Forbidden("the source is not a trusted peer")),
+        None if !module.config.trusts(source) => {
+            return Err(Refusal::Forbidden("the source is not a trusted peer"));
+        }
         None => {}
     }
     // A third-party REGISTER is the trusted core's own word about the user in To.
     if let Kind::Register(register) = &request.kind {
         request.senders = vec![register.public_id.clone()];
     }
-    if request.senders.is_empty() { Err(Refusal::Forbidden("P-Asserted-Identity is missing or unreadable")) } else { Ok(()) }
+    if request.senders.is_empty() {
+        Err(Refusal::Forbidden("P-Asserted-Identity is missing or unreadable"))
+    } else {
+        Ok(())
+    }
 }
 
-fn hand_over(module: &Module, message: &mut Message<'_>, mut request: Request, in_dialog: bool) -> Result<Verdict, Refusal> {
+fn hand_over(
+    module: &Module,
+    message: &mut Message<'_>,
+    mut request: Request,
+    in_dialog: bool,
+) -> Result<Verdict, Refusal> {
     let (shared, sender) = (&module.shared, &request.senders[0]);
-    let (now, key) = (std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64), shared.key(sender));
+    let (now, key) =
+        (std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64), shared.key(sender));
     if shared.ready_until.load(Relaxed) < now {
         return Err(Refusal::Unavailable("the node has not loaded its data"));
     }
     let class = match &request.kind {
-        Kind::Report(report) if report.id.is_none() && !request.to_controlling && request.info.request_uri.is_none() && shared.admissions.admits(key, request.service) => {
+        Kind::Report(report)
+            if report.id.is_none()
+                && !request.to_controlling
+                && request.info.request_uri.is_none()
+                && shared.admissions.admits(key, request.service) =>
+        {
             let (rate, burst) = REPORTS_PER_IDENTITY;
-            let is_fair = shared.reports.depth() < Reports::CAPACITY / 4 || shared.throttle.allows(key, 3, now, rate, burst);
-            if !(is_fair && shared.reports.push(&Report { sender: key, service: request.service, emergency: report.emergency, fix: report.fix })) {
+            let is_fair = shared.reports.depth() < Reports::CAPACITY / 4
+                || shared.throttle.allows(key, 3, now, rate, burst);
+            if !(is_fair
+                && shared.reports.push(&Report {
+                    sender: key,
+                    service: request.service,
+                    emergency: report.emergency,
+                    fix: report.fix,
+                }))
+            {
                 return Err(Class::Report.refusal("too many location reports"));
             }
             if shared.must_wake() {
@@ -116,7 +154,9 @@ fn hand_over(module: &Module, message: &mut Message<'_>, mut request: Request, i
         _ => Class::Other,
     };
     let (rate, burst) = REQUESTS_PER_IDENTITY;
-    if !module.config.settings.peer_functions.contains(sender) && !shared.throttle.allows(key, class as u64, now, rate, burst) {
+    if !module.config.settings.peer_functions.contains(sender)
+        && !shared.throttle.allows(key, class as u64, now, rate, burst)
+    {
         return Err(class.refusal("too many requests from this identity"));
     }
     if shared.pending.load(Relaxed) >= class.most_pending() {
@@ -141,10 +181,14 @@ fn complete(module: &Module, message: &mut Message<'_>, request: &mut Request) {
     let holder = |service: Service, token: &mut Option<String>| {
         // Only the token's presence travels on.
         let token = std::mem::take(token.as_mut()?);
-        token_holder(module, service, &token).inspect_err(|why| log::info!("the {service} access token from {sender} was refused: {why}")).ok()
+        token_holder(module, service, &token)
+            .inspect_err(|why| log::info!("the {service} access token from {sender} was refused: {why}"))
+            .ok()
     };
     match &mut request.kind {
-        Kind::Publish(publish) => publish.authorised = holder(request.service, &mut request.info.access_token),
+        Kind::Publish(publish) => {
+            publish.authorised = holder(request.service, &mut request.info.access_token)
+        }
         Kind::Register(register) => {
             for credential in &mut register.credentials {
                 credential.authorised = holder(credential.service, &mut credential.access_token);
@@ -161,8 +205,16 @@ fn token_holder(module: &Module, service: Service, token: &str) -> anyhow::Resul
     let claims = module.config.verifier.as_ref().context("parameter jwks_file is not set")?.claims(token)?;
     let names = service.names();
     // Older clients ask for the Rel-13 scope.
-    let grants = |scope: &str| scope == names.scope || (service == Service::Mcptt && scope == "3gpp:mcptt:ptt_server");
+    let grants =
+        |scope: &str| scope == names.scope || (service == Service::Mcptt && scope == "3gpp:mcptt:ptt_server");
     let scopes = claims["scope"].as_array().map_or(std::slice::from_ref(&claims["scope"]), Vec::as_slice);
-    anyhow::ensure!(scopes.iter().filter_map(|scope| scope.as_str()).flat_map(str::split_whitespace).any(grants), "its scope lacks {}", names.scope);
-    claims[names.id_claim].as_str().and_then(|id| id.parse().ok()).with_context(|| format!("its claim {} is missing or no URI", names.id_claim))
+    anyhow::ensure!(
+        scopes.iter().filter_map(|scope| scope.as_str()).flat_map(str::split_whitespace).any(grants),
+        "its scope lacks {}",
+        names.scope
+    );
+    claims[names.id_claim]
+        .as_str()
+        .and_then(|id| id.parse().ok())
+        .with_context(|| format!("its claim {} is missing or no URI", names.id_claim))
 }

@@ -128,6 +128,8 @@ CREATE TABLE areas (
     services jsonb NOT NULL
 );
 CREATE INDEX ON areas ("group");
+CREATE INDEX ON areas (id) WHERE stretch IS NOT NULL;
+CREATE INDEX ON areas (id) WHERE follow IS NOT NULL;
 
 CALL follow('location_profiles', 'groups', 'users', 'group_members', 'functional_aliases',
             'functional_alias_users', 'areas');

@@ -32,6 +32,7 @@ CREATE TABLE alerts (
     written_at timestamptz NOT NULL
 );
 CREATE INDEX ON alerts (ended_at);
+CREATE INDEX ON alerts (originator);
 
 CREATE FUNCTION skip_row() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RETURN NULL; END $$;
 CREATE TRIGGER an_alert_ends_once BEFORE UPDATE ON alerts FOR EACH ROW

@@ -18,6 +18,10 @@ CREATE TABLE audit_log (
     request_id text NOT NULL
 );
 
+-- The API pages the log by this text.
+CREATE INDEX ON audit_log ((lpad(id::text, 20, '0') COLLATE "C"));
+CREATE INDEX ON audit_log USING brin (time);
+
 CREATE TABLE idempotency_keys (
     actor text NOT NULL,
     key text NOT NULL,
@@ -40,6 +44,7 @@ CREATE TABLE webhooks (
     failures integer NOT NULL DEFAULT 0,
     last_error text,
     last_success_at timestamptz,
-    -- Also the lease of the API process that is delivering.
-    next_attempt_at timestamptz NOT NULL DEFAULT now()
+    next_attempt_at timestamptz NOT NULL DEFAULT now(),
+    -- One API process at a time delivers to an endpoint.
+    leased_until timestamptz NOT NULL DEFAULT '-infinity'
 );

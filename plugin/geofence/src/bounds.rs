@@ -39,11 +39,15 @@ impl Bounds {
     }
 
     pub fn contains(&self, point: Point) -> bool {
-        (self.west..=self.east).contains(&point.longitude) && (self.south..=self.north).contains(&point.latitude)
+        (self.west..=self.east).contains(&point.longitude)
+            && (self.south..=self.north).contains(&point.latitude)
     }
 
     pub(crate) fn meets(&self, other: &Self) -> bool {
-        self.west <= other.east && other.west <= self.east && self.south <= other.north && other.south <= self.north
+        self.west <= other.east
+            && other.west <= self.east
+            && self.south <= other.north
+            && other.south <= self.north
     }
 
     pub(crate) fn shifted(self, degrees: f64) -> Self {

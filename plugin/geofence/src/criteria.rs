@@ -61,14 +61,25 @@ pub enum Direction {
 impl Criteria {
     /// The field that is wrong, and why.
     pub fn check(&self) -> Result<(), (&'static str, &'static str)> {
-        let is_pattern = |pattern: &String| (1..=512).contains(&pattern.len()) && pattern.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_pattern = |pattern: &String| {
+            (1..=512).contains(&pattern.len()) && pattern.bytes().all(|byte| byte.is_ascii_graphic())
+        };
         if self.functional_aliases.len() > 100 || !self.functional_aliases.iter().all(is_pattern) {
-            return Err(("functional_aliases", "must be at most 100 patterns of 1 to 512 printable ASCII characters"));
+            return Err((
+                "functional_aliases",
+                "must be at most 100 patterns of 1 to 512 printable ASCII characters",
+            ));
         }
-        if self.speed_kmh.is_some_and(|range| !(0.0..=range.max.unwrap_or(f64::MAX)).contains(&range.min.unwrap_or(0.0))) {
+        if self
+            .speed_kmh
+            .is_some_and(|range| !(0.0..=range.max.unwrap_or(f64::MAX)).contains(&range.min.unwrap_or(0.0)))
+        {
             return Err(("speed_kmh", "min must be 0 or more, and no more than max"));
         }
-        if self.heading_deg.is_some_and(|sector| ![sector.from, sector.to].iter().all(|angle| (0.0..=360.0).contains(angle))) {
+        if self
+            .heading_deg
+            .is_some_and(|sector| ![sector.from, sector.to].iter().all(|angle| (0.0..=360.0).contains(angle)))
+        {
             return Err(("heading_deg", "from and to must be 0 to 360"));
         }
         Ok(())
@@ -77,27 +88,47 @@ impl Criteria {
     /// The criteria that must hold all the time and do not.
     pub fn lasting_misses(&self, subject: &Subject<'_>) -> impl Iterator<Item = Miss> + use<> {
         let has_alias = self.functional_aliases.is_empty()
-            || subject.aliases.iter().any(|alias| self.functional_aliases.iter().any(|pattern| alias_matches(pattern, alias)));
+            || subject
+                .aliases
+                .iter()
+                .any(|alias| self.functional_aliases.iter().any(|pattern| alias_matches(pattern, alias)));
         missed([
             (has_alias, Miss::FunctionalAliases),
             (self.in_emergency.is_none_or(|wanted| wanted == subject.in_emergency), Miss::InEmergency),
-            (self.group_in_emergency.is_none_or(|wanted| wanted == subject.group_in_emergency), Miss::GroupInEmergency),
+            (
+                self.group_in_emergency.is_none_or(|wanted| wanted == subject.group_in_emergency),
+                Miss::GroupInEmergency,
+            ),
         ])
     }
 
     /// The criteria that gate the entry and do not hold. `line_deg` is the corridor's direction.
-    pub fn entry_misses(&self, subject: &Subject<'_>, line_deg: Option<f64>) -> impl Iterator<Item = Miss> + use<> {
+    pub fn entry_misses(
+        &self,
+        subject: &Subject<'_>,
+        line_deg: Option<f64>,
+    ) -> impl Iterator<Item = Miss> + use<> {
         let fix = subject.track.map(|track| track.fix());
         let (speed, heading) = (fix.and_then(|fix| fix.speed_kmh), fix.and_then(|fix| fix.heading_deg));
-        let holds = |value: Option<f32>, test: &dyn Fn(f64) -> bool| value.map_or(!self.require_motion, |value| test(value.into()));
-        let in_range = |range: SpeedRange| holds(speed, &|kmh| range.min.unwrap_or(0.0) <= kmh && kmh <= range.max.unwrap_or(f64::MAX));
+        let holds = |value: Option<f32>, test: &dyn Fn(f64) -> bool| {
+            value.map_or(!self.require_motion, |value| test(value.into()))
+        };
+        let in_range = |range: SpeedRange| {
+            holds(speed, &|kmh| range.min.unwrap_or(0.0) <= kmh && kmh <= range.max.unwrap_or(f64::MAX))
+        };
         let in_sector = |sector: HeadingSector| {
-            let width = if sector.to - sector.from == 360.0 { 360.0 } else { (sector.to - sector.from).rem_euclid(360.0) };
+            let width = if sector.to - sector.from == 360.0 {
+                360.0
+            } else {
+                (sector.to - sector.from).rem_euclid(360.0)
+            };
             holds(heading, &|degrees| (degrees - sector.from).rem_euclid(360.0) <= width)
         };
         let along = |direction: Direction| {
             let sign = if direction == Direction::Forward { 1.0 } else { -1.0 };
-            holds(heading, &|degrees| line_deg.is_none_or(|line| sign * (degrees - line).to_radians().cos() >= 0.0))
+            holds(heading, &|degrees| {
+                line_deg.is_none_or(|line| sign * (degrees - line).to_radians().cos() >= 0.0)
+            })
         };
         missed([
             (self.speed_kmh.is_none_or(in_range), Miss::SpeedKmh),
@@ -116,7 +147,9 @@ fn alias_matches(pattern: &str, alias: &Uri) -> bool {
         let mut pieces = pattern.split('*');
         let Some(rest) = text.strip_prefix(pieces.next().unwrap_or_default()) else { return false };
         let Some(last) = pieces.next_back() else { return rest.is_empty() };
-        pieces.try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1)).is_some_and(|rest| rest.ends_with(last))
+        pieces
+            .try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
+            .is_some_and(|rest| rest.ends_with(last))
     };
     matches(alias.as_str()) || matches(&alias.key())
 }
@@ -131,7 +164,9 @@ mod tests {
         for pattern in ["*", "sip:driver.*@mcx.example", "sip:*.47*1@*", "sip:driver.4711@mcx.example"] {
             assert!(alias_matches(pattern, &alias), "{pattern}");
         }
-        for pattern in ["sip:driver.471.@mcx.example", "sip:driver", "*guard*", "sip:driver.4711@mcx.example*example"] {
+        for pattern in
+            ["sip:driver.471.@mcx.example", "sip:driver", "*guard*", "sip:driver.4711@mcx.example*example"]
+        {
             assert!(!alias_matches(pattern, &alias), "{pattern}");
         }
     }

@@ -48,11 +48,18 @@ pub struct Subject<'a> {
 pub enum Stay {
     Inside,
     /// On course for the area; `distance_m` is the nearest it has been.
-    Approaching { distance_m: f64 },
+    Approaching {
+        distance_m: f64,
+    },
     /// The whole area lay between two fixes.
-    Crossed { until: DateTime<Utc> },
+    Crossed {
+        until: DateTime<Utc>,
+    },
     /// Inside, but not yet for long enough, by our clock (`until`) or by the client's.
-    Dwelling { until: DateTime<Utc>, until_dated: Option<DateTime<Utc>> },
+    Dwelling {
+        until: DateTime<Utc>,
+        until_dated: Option<DateTime<Utc>>,
+    },
 }
 
 /// Why a client is not in an area. A criterion goes by the name of its field.
@@ -64,6 +71,8 @@ pub enum Miss {
     Validity,
     Services,
     Membership,
+    /// The area is an alert area around this very user.
+    Followed,
     FunctionalAliases,
     InEmergency,
     GroupInEmergency,
@@ -134,11 +143,18 @@ impl Fence {
     /// Everything that keeps the client from entering.
     pub fn misses(&self, subject: &Subject<'_>, now: Time) -> Vec<Miss> {
         let place = match (&self.shape, subject.track) {
-            (Some(shape), Some(track)) => self.meet(shape, track, subject, true, now).is_none().then_some(Miss::Outside),
+            (Some(shape), Some(track)) => {
+                self.meet(shape, track, subject, true, now).is_none().then_some(Miss::Outside)
+            }
             _ => Some(Miss::NoPosition),
         };
         let validity = (!self.is_valid(now)).then_some(Miss::Validity);
-        place.into_iter().chain(validity).chain(self.criteria.lasting_misses(subject)).chain(self.entry_misses(subject)).collect()
+        place
+            .into_iter()
+            .chain(validity)
+            .chain(self.criteria.lasting_misses(subject))
+            .chain(self.entry_misses(subject))
+            .collect()
     }
 
     fn entry_misses(&self, subject: &Subject<'_>) -> impl Iterator<Item = Miss> {
@@ -162,7 +178,9 @@ impl Fence {
                 _ if now_m < distance_m - APPROACH_STEP_M => Stay::Approaching { distance_m: now_m },
                 _ => stay,
             }),
-            Stay::Crossed { until } => (!told && now < until).then_some(stay).or_else(|| within(0.0).map(|_| Stay::Inside)),
+            Stay::Crossed { until } => {
+                (!told && now < until).then_some(stay).or_else(|| within(0.0).map(|_| Stay::Inside))
+            }
             Stay::Dwelling { until, until_dated } => {
                 let served = now >= until || until_dated.is_some_and(|until| track.fix().time >= Some(until));
                 within(0.0).map(|metres| if served && metres == 0.0 { Stay::Inside } else { stay })
@@ -171,11 +189,19 @@ impl Fence {
     }
 
     /// Whether the client meets the shape, criteria aside.
-    fn meet(&self, shape: &Shape, track: &Track, subject: &Subject<'_>, is_stranger: bool, now: Time) -> Option<Stay> {
+    fn meet(
+        &self,
+        shape: &Shape,
+        track: &Track,
+        subject: &Subject<'_>,
+        is_stranger: bool,
+        now: Time,
+    ) -> Option<Stay> {
         let here = track.point();
         if shape.contains(here) {
             let dwell = TimeDelta::seconds(self.dwell_s.into());
-            let dwelling = Stay::Dwelling { until: now + dwell, until_dated: track.fix().time.map(|time| time + dwell) };
+            let dwelling =
+                Stay::Dwelling { until: now + dwell, until_dated: track.fix().time.map(|time| time + dwell) };
             return Some(if self.dwell_s == 0 { Stay::Inside } else { dwelling });
         }
         if let Some((ahead, metres)) = subject.course(self.approach_s)
@@ -184,6 +210,7 @@ impl Fence {
             return Some(Stay::Approaching { distance_m: shape.distance_m(here, metres).unwrap_or(metres) });
         }
         let from = subject.came_from.filter(|_| self.crossing && is_stranger)?;
-        (!shape.contains(from) && shape.meets_path(from, here)).then_some(Stay::Crossed { until: now + CROSSING_SHELF_LIFE })
+        (!shape.contains(from) && shape.meets_path(from, here))
+            .then_some(Stay::Crossed { until: now + CROSSING_SHELF_LIFE })
     }
 }

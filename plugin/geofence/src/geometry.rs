@@ -15,14 +15,28 @@ pub type Position = Vec<f64>;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type")]
 pub enum Geometry {
-    Point { coordinates: Vec<f64> },
-    MultiPoint { coordinates: Vec<Vec<f64>> },
-    LineString { coordinates: Vec<Vec<f64>> },
-    MultiLineString { coordinates: Vec<Vec<Vec<f64>>> },
-    Polygon { coordinates: Vec<Vec<Vec<f64>>> },
-    MultiPolygon { coordinates: Vec<Vec<Vec<Vec<f64>>>> },
+    Point {
+        coordinates: Vec<f64>,
+    },
+    MultiPoint {
+        coordinates: Vec<Vec<f64>>,
+    },
+    LineString {
+        coordinates: Vec<Vec<f64>>,
+    },
+    MultiLineString {
+        coordinates: Vec<Vec<Vec<f64>>>,
+    },
+    Polygon {
+        coordinates: Vec<Vec<Vec<f64>>>,
+    },
+    MultiPolygon {
+        coordinates: Vec<Vec<Vec<Vec<f64>>>>,
+    },
     #[schema(no_recursion)]
-    GeometryCollection { geometries: Vec<Geometry> },
+    GeometryCollection {
+        geometries: Vec<Geometry>,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -50,12 +64,16 @@ impl Geometry {
     pub fn each_position(&mut self, visit: &mut impl FnMut(&mut Position)) {
         match self {
             Self::Point { coordinates } => visit(coordinates),
-            Self::MultiPoint { coordinates } | Self::LineString { coordinates } => coordinates.iter_mut().for_each(visit),
+            Self::MultiPoint { coordinates } | Self::LineString { coordinates } => {
+                coordinates.iter_mut().for_each(visit)
+            }
             Self::MultiLineString { coordinates } | Self::Polygon { coordinates } => {
                 coordinates.iter_mut().flatten().for_each(visit);
             }
             Self::MultiPolygon { coordinates } => coordinates.iter_mut().flatten().flatten().for_each(visit),
-            Self::GeometryCollection { geometries } => geometries.iter_mut().for_each(|part| part.each_position(visit)),
+            Self::GeometryCollection { geometries } => {
+                geometries.iter_mut().for_each(|part| part.each_position(visit))
+            }
         }
     }
 
@@ -78,7 +96,9 @@ impl Geometry {
         let paths = outline.lines.iter().chain(outline.polygons.iter().flatten());
         match outline.points.len() + paths.map(Vec::len).sum::<usize>() {
             0 => invalid("it has no coordinates"),
-            count if count > MAX_VERTICES => invalid(format!("it has {count} vertices; the limit is {MAX_VERTICES}")),
+            count if count > MAX_VERTICES => {
+                invalid(format!("it has {count} vertices; the limit is {MAX_VERTICES}"))
+            }
             _ => Ok(outline),
         }
     }
@@ -89,13 +109,19 @@ impl Geometry {
             Self::MultiPoint { coordinates } => outline.points.extend(points(coordinates)?),
             Self::LineString { coordinates } => outline.lines.push(line(coordinates)?),
             Self::MultiLineString { coordinates } => {
-                outline.lines.extend(coordinates.iter().map(|part| line(part)).collect::<Result<Vec<_>, _>>()?);
+                outline
+                    .lines
+                    .extend(coordinates.iter().map(|part| line(part)).collect::<Result<Vec<_>, _>>()?);
             }
             Self::Polygon { coordinates } => outline.polygons.push(polygon(coordinates)?),
             Self::MultiPolygon { coordinates } => {
-                outline.polygons.extend(coordinates.iter().map(|part| polygon(part)).collect::<Result<Vec<_>, _>>()?);
+                outline
+                    .polygons
+                    .extend(coordinates.iter().map(|part| polygon(part)).collect::<Result<Vec<_>, _>>()?);
             }
-            Self::GeometryCollection { geometries } => return geometries.iter().try_for_each(|part| part.add_to(outline)),
+            Self::GeometryCollection { geometries } => {
+                return geometries.iter().try_for_each(|part| part.add_to(outline));
+            }
         }
         Ok(())
     }
@@ -112,18 +138,24 @@ impl Geometry {
         Ok(vertices.into_iter().map(measure).collect())
     }
 
+    /// The point `metres` along a [`chainage`](Self::chainage).
+    pub fn point_along(chainage: &[(Point, f64)], metres: f64) -> Point {
+        let next = chainage.partition_point(|&(_, along)| along < metres).clamp(1, chainage.len() - 1);
+        let ((a, start), (b, end)) = (chainage[next - 1], chainage[next]);
+        a.towards(b, if end > start { (metres - start) / (end - start) } else { 0.0 })
+            .near(Point::new(0.0, 0.0))
+    }
+
     /// The part of a `LineString` between two shares of its length, running from `from` to `to`.
     pub fn stretch(&self, from: f64, to: f64) -> Result<Self, InvalidGeometry> {
         let chainage = self.chainage()?;
         let length = chainage[chainage.len() - 1].1;
         let (near, far) = (from.min(to) * length, from.max(to) * length);
-        let at = |metres: f64| {
-            let next = chainage.partition_point(|&(_, along)| along < metres).clamp(1, chainage.len() - 1);
-            let ((a, start), (b, end)) = (chainage[next - 1], chainage[next]);
-            a.towards(b, if end > start { (metres - start) / (end - start) } else { 0.0 })
-        };
-        let between = chainage.iter().filter(|&&(_, along)| near < along && along < far).map(|&(vertex, _)| vertex);
-        let mut coordinates: Vec<_> = [at(near)].into_iter().chain(between).chain([at(far)]).map(position).collect();
+        let at = |metres| Self::point_along(&chainage, metres);
+        let between =
+            chainage.iter().filter(|&&(_, along)| near < along && along < far).map(|&(vertex, _)| vertex);
+        let mut coordinates: Vec<_> =
+            [at(near)].into_iter().chain(between).chain([at(far)]).map(position).collect();
         if from > to {
             coordinates.reverse();
         }
@@ -142,7 +174,9 @@ fn point(position: &[f64]) -> Result<Point, InvalidGeometry> {
         [longitude, latitude, ..] if longitude.abs() <= 180.0 + SLACK && latitude.abs() <= 90.0 + SLACK => {
             Ok(Point::new(longitude.clamp(-180.0, 180.0), latitude.clamp(-90.0, 90.0)))
         }
-        [x, y, ..] => invalid(format!("[{x}, {y}] is not a longitude (-180 to 180) and a latitude (-90 to 90)")),
+        [x, y, ..] => {
+            invalid(format!("[{x}, {y}] is not a longitude (-180 to 180) and a latitude (-90 to 90)"))
+        }
         _ => invalid("a position needs a longitude and a latitude"),
     }
 }
@@ -166,7 +200,11 @@ fn unwrapped(path: &[Point], keep_full_width: bool) -> Vec<Point> {
 
 fn within_one_turn(path: Vec<Point>) -> Result<Vec<Point>, InvalidGeometry> {
     let bounds = Bounds::of(&path);
-    if bounds.west < -540.0 || bounds.east > 540.0 { invalid("it winds round the Earth more than once") } else { Ok(path) }
+    if bounds.west < -540.0 || bounds.east > 540.0 {
+        invalid("it winds round the Earth more than once")
+    } else {
+        Ok(path)
+    }
 }
 
 fn line(positions: &[Position]) -> Result<Vec<Point>, InvalidGeometry> {
@@ -208,7 +246,9 @@ fn encloses_something(ring: &[Point]) -> bool {
 
 fn polygon(rings: &[Vec<Position>]) -> Result<Vec<Vec<Point>>, InvalidGeometry> {
     let mut rings = rings.iter().map(|positions| ring(positions)).collect::<Result<Vec<_>, _>>()?;
-    let Some(outer) = rings.first().map(|ring| Bounds::of(ring)) else { return invalid("it has no coordinates") };
+    let Some(outer) = rings.first().map(|ring| Bounds::of(ring)) else {
+        return invalid("it has no coordinates");
+    };
     for hole in &mut rings[1..] {
         let shift = Bounds::of(hole).shifts_onto(outer).next().unwrap_or(0.0);
         hole.iter_mut().for_each(|point| *point = point.shifted(shift));
@@ -219,7 +259,9 @@ fn polygon(rings: &[Vec<Position>]) -> Result<Vec<Vec<Point>>, InvalidGeometry> 
 impl Outline {
     /// Whether it is nothing but polygons whose corners lie on one line.
     pub(crate) fn is_flat(&self) -> bool {
-        self.points.is_empty() && self.lines.is_empty() && !self.polygons.iter().any(|rings| encloses_something(&rings[0]))
+        self.points.is_empty()
+            && self.lines.is_empty()
+            && !self.polygons.iter().any(|rings| encloses_something(&rings[0]))
     }
 }
 
@@ -251,15 +293,21 @@ impl EllipsoidArc {
             return invalid("radius_m must be above inner_radius_m, which is 0 or more, and at most 500000");
         }
         let angles = 0.0..=360.0;
-        if !angles.contains(&self.offset_angle_deg) || !angles.contains(&self.included_angle_deg) || self.included_angle_deg == 0.0 {
-            return invalid("offset_angle_deg must be 0 to 360, and included_angle_deg above 0 and at most 360");
+        if !angles.contains(&self.offset_angle_deg)
+            || !angles.contains(&self.included_angle_deg)
+            || self.included_angle_deg == 0.0
+        {
+            return invalid(
+                "offset_angle_deg must be 0 to 360, and included_angle_deg above 0 and at most 360",
+            );
         }
         let step_deg = (2.0 / self.radius_m).sqrt().to_degrees().min(10.0);
         let steps = (self.included_angle_deg / step_deg).ceil() as u32;
         let (start, end) = (self.offset_angle_deg, self.offset_angle_deg + self.included_angle_deg);
         let path = |steps: u32, from: [f64; 2], to: [f64; 2]| {
             (0..steps).map(move |step| {
-                let [angle, radius] = [0, 1].map(|i| from[i] + (to[i] - from[i]) * f64::from(step) / f64::from(steps));
+                let [angle, radius] =
+                    [0, 1].map(|i| from[i] + (to[i] - from[i]) * f64::from(step) / f64::from(steps));
                 position(center.moved(angle, radius))
             })
         };
@@ -271,10 +319,15 @@ impl EllipsoidArc {
         let rim = path(steps, [start, outer], [end, outer]);
         let hub = path(if inner > 0.0 { steps } else { 0 }, [end, inner], [start, inner]);
         let coordinates = if self.included_angle_deg == 360.0 {
-            [rim.collect(), hub.collect()].into_iter().filter(|ring: &Vec<_>| !ring.is_empty()).map(closed).collect()
+            [rim.collect(), hub.collect()]
+                .into_iter()
+                .filter(|ring: &Vec<_>| !ring.is_empty())
+                .map(closed)
+                .collect()
         } else {
             let spoke = ((outer - inner) / 2000.0).ceil() as u32;
-            let (down, up) = (path(spoke, [end, outer], [end, inner]), path(spoke, [start, inner], [start, outer]));
+            let (down, up) =
+                (path(spoke, [end, outer], [end, inner]), path(spoke, [start, inner], [start, outer]));
             vec![closed(rim.chain(down).chain(hub).chain(up).collect())]
         };
         Ok(Geometry::Polygon { coordinates })

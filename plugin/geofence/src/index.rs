@@ -44,7 +44,10 @@ impl<K: Clone + PartialEq> Index<K> {
 
     /// The shapes that may meet `window`. One may come more than once.
     pub fn near(&self, window: Bounds) -> impl Iterator<Item = &K> {
-        window.on_map().flat_map(|window| self.0.locate_in_envelope_intersecting(window.envelope())).map(|piece| &piece.data)
+        window
+            .on_map()
+            .flat_map(|window| self.0.locate_in_envelope_intersecting(window.envelope()))
+            .map(|piece| &piece.data)
     }
 }
 
@@ -90,9 +93,12 @@ impl<K: Clone + Eq + Hash> Grid<K> {
     pub fn near(&self, shape: &Shape, reach_m: f64) -> Vec<&K> {
         let mut cells = HashSet::new();
         for bounds in shape.cover().into_iter().flat_map(|bounds| bounds.widened(reach_m).on_map()) {
-            let ((west, south), (east, north)) = (cell(bounds.west, bounds.south), cell(bounds.east, bounds.north));
+            let ((west, south), (east, north)) =
+                (cell(bounds.west, bounds.south), cell(bounds.east, bounds.north));
             if i64::from(east - west + 1) * i64::from(north - south + 1) > self.0.len() as i64 {
-                cells.extend(self.0.keys().filter(|(x, y)| (west..=east).contains(x) && (south..=north).contains(y)));
+                cells.extend(
+                    self.0.keys().filter(|(x, y)| (west..=east).contains(x) && (south..=north).contains(y)),
+                );
             } else {
                 let all = (west..=east).flat_map(|x| (south..=north).map(move |y| (x, y)));
                 cells.extend(all.filter(|cell| self.0.contains_key(cell)));

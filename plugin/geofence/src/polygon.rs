@@ -22,15 +22,26 @@ impl Polygon {
         let edges = || rings.iter().flat_map(|ring| ring.start..ring.end - 1);
         let count = edges().count() as f64;
         let height = (bounds.north - bounds.south).max(f64::EPSILON);
-        let climb: f64 = edges().map(|edge| (vertices[edge + 1].latitude - vertices[edge].latitude).abs()).sum();
+        let climb: f64 =
+            edges().map(|edge| (vertices[edge + 1].latitude - vertices[edge].latitude).abs()).sum();
         // An edge is listed in each band that it spans. This many bands keeps the list under about
         // four entries an edge, whatever the shape.
-        let bands = if count < 16.0 { 1 } else { (3.0 * count * height / climb.max(height)).min(count).ceil() as usize };
-        let mut polygon =
-            Self { bounds, bands_per_degree: bands as f64 / height, starts: vec![0; bands + 1].into(), edges: Box::default() };
+        let bands = if count < 16.0 {
+            1
+        } else {
+            (3.0 * count * height / climb.max(height)).min(count).ceil() as usize
+        };
+        let mut polygon = Self {
+            bounds,
+            bands_per_degree: bands as f64 / height,
+            starts: vec![0; bands + 1].into(),
+            edges: Box::default(),
+        };
         let mut entries: Vec<(u32, u32)> = Vec::new();
         for edge in edges() {
-            entries.extend(polygon.bands_of(vertices[edge], vertices[edge + 1]).map(|band| (band as u32, edge as u32)));
+            entries.extend(
+                polygon.bands_of(vertices[edge], vertices[edge + 1]).map(|band| (band as u32, edge as u32)),
+            );
         }
         entries.sort_unstable();
         for (band, start) in polygon.starts.iter_mut().enumerate() {
@@ -58,7 +69,8 @@ impl Polygon {
             let (a, b) = (vertices[edge as usize], vertices[edge as usize + 1]);
             let (rise, ahead) = (b.latitude - a.latitude, point.latitude - a.latitude);
             let spans = (a.latitude > point.latitude) != (b.latitude > point.latitude);
-            let to_the_east = ((b.longitude - a.longitude) * ahead > (point.longitude - a.longitude) * rise) == (rise > 0.0);
+            let to_the_east = ((b.longitude - a.longitude) * ahead > (point.longitude - a.longitude) * rise)
+                == (rise > 0.0);
             inside ^ (spans & to_the_east)
         })
     }

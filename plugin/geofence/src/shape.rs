@@ -59,7 +59,11 @@ impl Shape {
             vertices.extend(path);
             for start in (whole.start..whole.end - 1).step_by(RUN_LENGTH) {
                 let end = whole.end.min(start + RUN_LENGTH + 1);
-                runs.push(Run { vertices: start as u32..end as u32, bounds: Bounds::of(&vertices[start..end]), is_ring });
+                runs.push(Run {
+                    vertices: start as u32..end as u32,
+                    bounds: Bounds::of(&vertices[start..end]),
+                    is_ring,
+                });
             }
             whole
         };
@@ -70,13 +74,27 @@ impl Shape {
             let rings: Vec<_> = rings.iter().map(|ring| add(&mut vertices, ring, true)).collect();
             polygons.push(Polygon::new(&vertices, &rings));
         }
-        let runs = if runs.len() <= FEW_RUNS { Runs::Few(runs.into()) } else { Runs::Many(RTree::bulk_load(runs).into()) };
-        Ok(Self { bounds: Bounds::of(&vertices), vertices: vertices.into(), runs, polygons: polygons.into(), buffer_m })
+        let runs = if runs.len() <= FEW_RUNS {
+            Runs::Few(runs.into())
+        } else {
+            Runs::Many(RTree::bulk_load(runs).into())
+        };
+        Ok(Self {
+            bounds: Bounds::of(&vertices),
+            vertices: vertices.into(),
+            runs,
+            polygons: polygons.into(),
+            buffer_m,
+        })
     }
 
     /// Circles around `centers`, or `None` if there are none.
     pub fn around(centers: impl IntoIterator<Item = Point>, radius_m: f64) -> Option<Self> {
-        Self::new(&Geometry::GeometryCollection { geometries: centers.into_iter().map(Geometry::point).collect() }, radius_m).ok()
+        Self::new(
+            &Geometry::GeometryCollection { geometries: centers.into_iter().map(Geometry::point).collect() },
+            radius_m,
+        )
+        .ok()
     }
 
     /// Boxes that together cover the shape, and hug a corridor rather than span it.
@@ -119,7 +137,8 @@ impl Shape {
                 best = Some((edge, nearest, squared));
             }
         });
-        best.map(|(edge, nearest, _)| (edge, point.distance_m(nearest))).filter(|&(_, distance)| distance <= reach_m)
+        best.map(|(edge, nearest, _)| (edge, point.distance_m(nearest)))
+            .filter(|&(_, distance)| distance <= reach_m)
     }
 
     pub fn contains(&self, point: Point) -> bool {
@@ -131,7 +150,8 @@ impl Shape {
         if self.encloses(point) {
             return Some(0.0);
         }
-        self.nearest_edge(point, self.buffer_m + limit_m).map(|(_, distance)| (distance - self.buffer_m).max(0.0))
+        self.nearest_edge(point, self.buffer_m + limit_m)
+            .map(|(_, distance)| (distance - self.buffer_m).max(0.0))
     }
 
     /// The direction of the line where it is nearest to `point`, if the shape is within `limit_m`.
@@ -145,7 +165,9 @@ impl Shape {
         let path = [from, to.near(from)];
         let mut touched = self.contains(from) || self.contains(to);
         self.each_edge(Bounds::of(&path).widened(self.buffer_m), |edge| {
-            let in_buffer = |end: Point| nearest_on_edge(end, path, metres_per_degree(end.latitude)).1 <= self.buffer_m.powi(2);
+            let in_buffer = |end: Point| {
+                nearest_on_edge(end, path, metres_per_degree(end.latitude)).1 <= self.buffer_m.powi(2)
+            };
             touched = touched || edges_cross(path, edge) || edge.into_iter().any(in_buffer);
         });
         touched

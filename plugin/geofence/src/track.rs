@@ -57,7 +57,8 @@ impl Sample {
         let stray = if self.dated_since(earlier).is_some() { STRAY_M } else { UNDATED_STRAY_M };
         // Dates are often whole seconds.
         let reach = TOP_SPEED_MS * self.seconds_since(earlier).max(1.0);
-        earlier.point.distance_m(self.point) <= reach + stray + f64::from(self.accuracy_m + earlier.accuracy_m)
+        earlier.point.distance_m(self.point)
+            <= reach + stray + f64::from(self.accuracy_m + earlier.accuracy_m)
     }
 }
 
@@ -98,7 +99,8 @@ impl Track {
             return Outcome::Stale;
         }
         if !new.could_follow(&last) {
-            let Some(first) = self.suspect.replace(Box::new(new)).filter(|first| new.could_follow(first)) else {
+            let Some(first) = self.suspect.replace(Box::new(new)).filter(|first| new.could_follow(first))
+            else {
                 return Outcome::Suspect;
             };
             let Point { longitude, latitude } = first.point;
@@ -140,12 +142,14 @@ impl Track {
 
     /// Measures over a base long enough that a coordinate step of 2 m is noise.
     fn derive_speed(&mut self, new: &Sample) -> Option<f32> {
-        let (seconds, metres) = (new.seconds_since(&self.speed_base), self.speed_base.point.distance_m(new.point));
+        let (seconds, metres) =
+            (new.seconds_since(&self.speed_base), self.speed_base.point.distance_m(new.point));
         if !(seconds >= 3.0 || (seconds >= 0.9 && metres >= 40.0)) {
             return self.fix.speed_kmh;
         }
         self.speed_base = *new;
-        (metres / seconds <= TOP_SPEED_MS && seconds <= LONGEST_GAP_S).then_some((metres / seconds * 3.6) as f32)
+        (metres / seconds <= TOP_SPEED_MS && seconds <= LONGEST_GAP_S)
+            .then_some((metres / seconds * 3.6) as f32)
     }
 
     /// Keeps the last heading until the client has moved clear of the noise.

@@ -37,7 +37,8 @@ impl Verifier {
     pub fn claims(&self, token: &str) -> Result<Value> {
         let header = jsonwebtoken::decode_header(token).map_err(|_| anyhow!("it is not a signed JWT"))?;
         let mut validation = Validation::new(header.alg);
-        (validation.leeway, validation.validate_nbf, validation.validate_aud) = (LEEWAY_S, true, self.audience.is_some());
+        (validation.leeway, validation.validate_nbf, validation.validate_aud) =
+            (LEEWAY_S, true, self.audience.is_some());
         if let Some(issuer) = &self.issuer {
             validation.set_issuer(&[issuer]);
             validation.required_spec_claims.insert("iss".into());
@@ -47,7 +48,9 @@ impl Verifier {
             validation.required_spec_claims.insert("aud".into());
         }
         let mut keys = self.keys.lock().unwrap_or_else(PoisonError::into_inner);
-        if let now = modified(&self.path) && now != keys.0 {
+        if let now = modified(&self.path)
+            && now != keys.0
+        {
             keys.0 = now;
             match read(&self.path) {
                 Ok(fresh) => keys.1 = fresh,
@@ -56,7 +59,10 @@ impl Verifier {
         }
         let fits = |jwk: &Jwk| {
             (header.kid.is_none() || jwk.common.key_id.is_none() || header.kid == jwk.common.key_id)
-                && jwk.common.key_algorithm.is_none_or(|algorithm| format!("{algorithm:?}") == format!("{:?}", header.alg))
+                && jwk
+                    .common
+                    .key_algorithm
+                    .is_none_or(|algorithm| format!("{algorithm:?}") == format!("{:?}", header.alg))
         };
         let mut why = anyhow!("no key fits its kid and alg");
         for (_, key) in keys.1.iter().filter(|(jwk, _)| fits(jwk)) {
@@ -76,7 +82,8 @@ fn modified(path: &Path) -> Option<SystemTime> {
 /// Keys of kinds that are not understood are ignored, as RFC 7517 §5 asks.
 fn read(path: &Path) -> Result<Vec<(Jwk, DecodingKey)>> {
     let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let set: Value = serde_json::from_str(text.trim_start_matches('\u{feff}')).with_context(|| format!("{} is not JSON", path.display()))?;
+    let set: Value = serde_json::from_str(text.trim_start_matches('\u{feff}'))
+        .with_context(|| format!("{} is not JSON", path.display()))?;
     let usable = set["keys"].as_array().into_iter().flatten().filter_map(|key| {
         let jwk: Jwk = serde_json::from_value(key.clone()).ok()?;
         let key = DecodingKey::from_jwk(&jwk).ok()?;

@@ -100,20 +100,40 @@ impl Area {
     pub fn fence(&self) -> Result<Fence, Invalid> {
         let buffer_m = self.buffer_m.unwrap_or(0.0);
         let (dwell_s, approach_s) = (self.dwell_s.unwrap_or(0), self.approach_s.unwrap_or(0));
-        require(self.kind != AreaKind::Group || self.group.is_some(), "group", "an area of kind group needs one")?;
+        require(
+            self.kind != AreaKind::Group || self.group.is_some(),
+            "group",
+            "an area of kind group needs one",
+        )?;
         check_text("name", self.name.as_deref())?;
         require((0.0..=500_000.0).contains(&buffer_m), "buffer_m", "must be 0 to 500000")?;
         require((0.0..=100_000.0).contains(&self.exit_margin_m), "exit_margin_m", "must be 0 to 100000")?;
         require(dwell_s <= 86_400, "dwell_s", "must be at most 86400")?;
         require(approach_s <= 600, "approach_s", "must be at most 600")?;
-        require(dwell_s == 0 || (approach_s == 0 && !self.crossing), "dwell_s", "cannot go with approach_s or crossing")?;
+        require(
+            dwell_s == 0 || (approach_s == 0 && !self.crossing),
+            "dwell_s",
+            "cannot go with approach_s or crossing",
+        )?;
         for (field, time) in [("valid_from", self.valid_from), ("valid_until", self.valid_until)] {
-            require(time.is_none_or(|time| (1970..=9999).contains(&time.year())), field, "must be in 1970 to 9999")?;
+            require(
+                time.is_none_or(|time| (1970..=9999).contains(&time.year())),
+                field,
+                "must be in 1970 to 9999",
+            )?;
         }
-        require(self.valid_until.is_none() || self.valid_from < self.valid_until, "valid_until", "must be after valid_from")?;
+        require(
+            self.valid_until.is_none() || self.valid_from < self.valid_until,
+            "valid_until",
+            "must be after valid_from",
+        )?;
         self.criteria.check().map_err(|(field, reason)| Invalid::new(format!("criteria.{field}"), reason))?;
         let is_corridor = self.geometry.as_ref().is_some_and(Geometry::is_line);
-        require(self.criteria.direction.is_none() || is_corridor, "criteria.direction", "needs a line or a stretch")?;
+        require(
+            self.criteria.direction.is_none() || is_corridor,
+            "criteria.direction",
+            "needs a line or a stretch",
+        )?;
         let has_group = self.criteria.group_in_emergency.is_none() || self.group.is_some();
         require(has_group, "criteria.group_in_emergency", "needs an area with a group")?;
         Ok(Fence {
@@ -131,13 +151,21 @@ impl Area {
     fn shape(&self, buffer_m: f64) -> Result<Option<Shape>, Invalid> {
         let (field, shape) = match (&self.geometry, &self.arc, &self.follow) {
             (Some(geometry), None, None) => ("geometry", Shape::new(geometry, buffer_m).map(Some)),
-            (None, Some(arc), None) => ("arc", arc.geometry().and_then(|arc| Shape::new(&arc, buffer_m)).map(Some)),
+            (None, Some(arc), None) => {
+                ("arc", arc.geometry().and_then(|arc| Shape::new(&arc, buffer_m)).map(Some))
+            }
             (None, None, Some(_)) => ("follow", Ok(None)),
-            _ => return Err(Invalid::new("geometry", "give exactly one of geometry, arc, stretch and follow")),
+            _ => {
+                return Err(Invalid::new("geometry", "give exactly one of geometry, arc, stretch and follow"));
+            }
         };
         let shape = shape.map_err(|why| Invalid::new(field, why))?;
         let is_thin = self.follow.is_some() || self.geometry.as_ref().is_some_and(Geometry::needs_buffer);
-        require(buffer_m > 0.0 || !is_thin, "buffer_m", "must be above 0 for a point, a line or an area that follows")?;
+        require(
+            buffer_m > 0.0 || !is_thin,
+            "buffer_m",
+            "must be above 0 for a point, a line or an area that follows",
+        )?;
         Ok(shape)
     }
 }
@@ -166,7 +194,11 @@ impl Line {
         require(length_m > 0.0, "geometry", "the line has no length")?;
         require(self.start_km.abs() <= 1e6, "start_km", "must be -1000000 to 1000000")?;
         let end_km = self.end_km.unwrap_or(self.start_km + length_m / 1000.0);
-        require(end_km != self.start_km && end_km.abs() <= 2e6, "end_km", "must differ from start_km, within 2000000")?;
+        require(
+            end_km != self.start_km && end_km.abs() <= 2e6,
+            "end_km",
+            "must differ from start_km, within 2000000",
+        )?;
         Ok((self.start_km, end_km))
     }
 

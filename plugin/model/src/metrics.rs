@@ -64,7 +64,10 @@ impl Histogram {
             Sample::new(&format!("{name}_bucket"), total as f64).label("le", bound)
         };
         let mut samples: Vec<_> = bounds.zip(self.counts).map(bucket).collect();
-        samples.extend([Sample::new(&format!("{name}_sum"), self.sum), Sample::new(&format!("{name}_count"), total as f64)]);
+        samples.extend([
+            Sample::new(&format!("{name}_sum"), self.sum),
+            Sample::new(&format!("{name}_count"), total as f64),
+        ]);
         samples
     }
 }
@@ -74,7 +77,9 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 pub fn render(samples: &[Sample]) -> String {
     let mut text = String::new();
     for (family, kind, help) in FAMILIES {
-        let is_member = |sample: &&Sample| matches!(sample.name.strip_prefix(family), Some("" | "_bucket" | "_sum" | "_count"));
+        let is_member = |sample: &&Sample| {
+            matches!(sample.name.strip_prefix(family), Some("" | "_bucket" | "_sum" | "_count"))
+        };
         for (index, Sample { name, labels, value }) in samples.iter().filter(is_member).enumerate() {
             if index == 0 {
                 let _ = writeln!(text, "# HELP {family} {help}\n# TYPE {family} {kind}");

@@ -50,7 +50,10 @@ impl Agenda {
     pub(crate) fn next(&mut self, urgent_only: bool) -> Option<Party> {
         self.current = None;
         while self.current.is_none() {
-            let party = self.urgent.pop_front().or_else(|| if urgent_only { None } else { self.background.pop_front() });
+            let party = self
+                .urgent
+                .pop_front()
+                .or_else(|| if urgent_only { None } else { self.background.pop_front() });
             let Some(party) = party else { break };
             self.current = self.waiting.remove(&party).map(|_| party);
         }

@@ -14,8 +14,8 @@ use crate::{
         areas::Area,
         directory::reindex,
         records::{
-            Activation, Affiliation, Anchor, AreaState, Binding, Contact, Delivery, GroupState, LocationQuery, Notice,
-            Publication, Subscription,
+            Activation, Affiliation, Anchor, AreaState, Binding, Contact, Delivery, GroupState,
+            LocationQuery, Notice, Publication, Subscription,
         },
         table::Record,
     },
@@ -54,7 +54,9 @@ pub static TABLES: &[Source] = &[
     source("areas", area),
     Source {
         live: "ended_at IS NULL OR ended_at > now() - interval '10 minutes'",
-        ..source(Alert::TABLE, |id, row| item(id, row, |server, id, alert: Option<Alert>| server.set_alert(id, alert.map(Arc::new))))
+        ..source(Alert::TABLE, |id, row| {
+            item(id, row, |server, id, alert: Option<Alert>| server.set_alert(id, alert.map(Arc::new)))
+        })
     },
     records::<GroupState>(),
     records::<Contact>(),
@@ -83,7 +85,9 @@ impl Change {
     pub fn position(position: Position) -> Self {
         Self::new(move |server| {
             let client = Party::new(&position.user, position.service).at(&position.address);
-            if server.contact(&client).is_some() && server.tracks.restore(&client, position.fix, position.received) {
+            if server.contact(&client).is_some()
+                && server.tracks.restore(&client, position.fix, position.received)
+            {
                 server.agenda.touch_later(client.party);
             }
         })
@@ -98,7 +102,11 @@ fn parse<T: DeserializeOwned>(row: Option<&str>) -> serde_json::Result<Option<T>
     row.map(serde_json::from_str).transpose()
 }
 
-fn item<T: DeserializeOwned + Send + 'static>(id: &str, row: Option<&str>, set: fn(&mut Server, &Id, Option<T>)) -> Reading {
+fn item<T: DeserializeOwned + Send + 'static>(
+    id: &str,
+    row: Option<&str>,
+    set: fn(&mut Server, &Id, Option<T>),
+) -> Reading {
     let (id, item) = (id.parse()?, parse(row)?);
     Ok(Change::new(move |server| set(server, &id, item)))
 }
@@ -119,7 +127,9 @@ fn record<R: Record>(id: &str, row: Option<&str>) -> Reading {
     if let Some(row) = parse::<R>(row)? {
         return Ok(Change::new(move |server| server.set(&row.party(), &row.name(), Some(row.clone()))));
     }
-    let [owner, service, name] = id.splitn(3, '/').collect::<Vec<_>>()[..] else { return Err("the id has no party".into()) };
+    let [owner, service, name] = id.splitn(3, '/').collect::<Vec<_>>()[..] else {
+        return Err("the id has no party".into());
+    };
     let (party, name) = (Party { id: owner.parse()?, service: service.parse()? }, name.to_owned());
     Ok(Change::new(move |server| server.set::<R>(&party, &name, None)))
 }
@@ -139,7 +149,10 @@ impl Server {
         let old = self.directory.users.set(id, user).and_then(|old| old.public_id.clone());
         reindex(&mut self.directory.by_public_id, id, old.as_ref(), new.as_ref());
         let parties = Service::ALL.map(|service| Party::new(id, service));
-        let bound = parties.iter().flat_map(|party| self.tables.bindings.of(party)).map(|binding| binding.address.clone());
+        let bound = parties
+            .iter()
+            .flat_map(|party| self.tables.bindings.of(party))
+            .map(|binding| binding.address.clone());
         for address in bound.chain(old.clone()).chain(new.clone()).collect::<Vec<Uri>>() {
             self.readmit(&address);
         }
@@ -156,7 +169,9 @@ impl Server {
         let summary = |group: &Group| (group.group_id.clone(), group.open, group.services);
         let new = group.as_ref().map(summary);
         if self.directory.groups.set(id, group).as_deref().map(summary) != new && self.tracks.len() > 0 {
-            for area in self.areas.all().filter(|area| area.group.as_ref() == Some(id)).cloned().collect::<Vec<_>>() {
+            for area in
+                self.areas.all().filter(|area| area.group.as_ref() == Some(id)).cloned().collect::<Vec<_>>()
+            {
                 self.area_changed(&area);
             }
         }
@@ -173,7 +188,10 @@ impl Server {
     fn set_alias(&mut self, id: &Id, alias: Option<FunctionalAlias>) {
         self.directory.aliases.set(id, alias);
         for service in Service::ALL {
-            self.tables.activations.parties_about(service, id).for_each(|holder| self.agenda.touch_later(holder));
+            self.tables
+                .activations
+                .parties_about(service, id)
+                .for_each(|holder| self.agenda.touch_later(holder));
         }
         self.touch_id(id);
     }

@@ -36,7 +36,8 @@ impl Server {
 
     /// Whether this node judges the client's position and sends to it.
     pub(crate) fn serves(&self, client: &Client) -> bool {
-        self.cluster.peers.is_empty() || self.is_mine(self.contact(client).map(|contact| &contact.node), &client.party.id)
+        self.cluster.peers.is_empty()
+            || self.is_mine(self.contact(client).map(|contact| &contact.node), &client.party.id)
     }
 
     /// Whether this node does the chores that concern none of the party's clients in particular.

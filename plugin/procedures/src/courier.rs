@@ -69,7 +69,9 @@ impl Courier {
     }
 
     pub(crate) fn is_busy(&self, party: &Party, name: &str) -> bool {
-        self.lanes.get(party).is_some_and(|lanes| lanes.iter().any(|lane| lane.name == name && lane.not_before.is_none()))
+        self.lanes
+            .get(party)
+            .is_some_and(|lanes| lanes.iter().any(|lane| lane.name == name && lane.not_before.is_none()))
     }
 
     /// Drops the back-off of lanes that nobody has asked for since the last sweep.
@@ -116,9 +118,17 @@ impl Server {
     }
 
     /// Sends on a lane that [`may_send`](Self::may_send) has cleared.
-    pub(crate) fn send(&mut self, party: &Party, name: String, content: u64, purpose: Purpose, request: Outgoing) {
+    pub(crate) fn send(
+        &mut self,
+        party: &Party,
+        name: String,
+        content: u64,
+        purpose: Purpose,
+        request: Outgoing,
+    ) {
         let lanes = self.courier.lanes.entry(party.clone()).or_default();
-        let failures = lanes.iter().position(|lane| lane.name == name).map_or(0, |at| lanes.swap_remove(at).failures);
+        let failures =
+            lanes.iter().position(|lane| lane.name == name).map_or(0, |at| lanes.swap_remove(at).failures);
         lanes.push(Lane { name: name.clone(), content, failures, not_before: None, is_wanted: false });
         self.launch(party, Some(name), failures > 0, purpose, request);
     }
@@ -128,17 +138,27 @@ impl Server {
         self.launch(party, None, false, purpose, request);
     }
 
-    fn launch(&mut self, party: &Party, lane: Option<String>, is_retry: bool, purpose: Purpose, request: Outgoing) {
+    fn launch(
+        &mut self,
+        party: &Party,
+        lane: Option<String>,
+        is_retry: bool,
+        purpose: Purpose,
+        request: Outgoing,
+    ) {
         let courier = &mut self.courier;
         courier.last_number += 1;
         courier.retries_in_flight += usize::from(is_retry);
-        let flight = Flight { party: party.clone(), lane, purpose, is_retry, deadline: self.now + OUTCOME_DEADLINE };
+        let flight =
+            Flight { party: party.clone(), lane, purpose, is_retry, deadline: self.now + OUTCOME_DEADLINE };
         courier.flights.insert(courier.last_number, flight);
         self.effects.push(Effect::Send(courier.last_number, Box::new(request)));
     }
 
     pub(crate) fn land(&mut self, number: u64, response: Response) {
-        let Some(Flight { party, lane, purpose, is_retry, .. }) = self.courier.flights.remove(&number) else { return };
+        let Some(Flight { party, lane, purpose, is_retry, .. }) = self.courier.flights.remove(&number) else {
+            return;
+        };
         self.courier.retries_in_flight -= usize::from(is_retry);
         if let Some(lane) = lane.and_then(|name| self.courier.lane(&party, &name)) {
             let wait = TimeDelta::seconds(BACK_OFF_S[lane.failures.min(BACK_OFF_S.len() - 1)]);
@@ -146,19 +166,29 @@ impl Server {
             lane.not_before = Some(self.now + wait);
         }
         match purpose {
-            Purpose::Area { name, inside, was_unsure } => self.area_notice_landed(&party, &name, inside, was_unsure, &response),
+            Purpose::Area { name, inside, was_unsure } => {
+                self.area_notice_landed(&party, &name, inside, was_unsure, &response)
+            }
             Purpose::Alert(sent) => self.delivery_landed(*sent, &response),
             Purpose::Notice { name, serial } => self.notice_landed(&party, &name, &serial, &response),
-            Purpose::Configuration { address, digest } => self.configuration_landed(&party.at(&address), digest, &response),
-            Purpose::Notify { tag, digest, echoed, is_last } => self.notify_landed(&party, &tag, digest, echoed, is_last, &response),
-            Purpose::GroupPublication { group, clients } => self.group_publication_landed(&party, &group, &clients, &response),
+            Purpose::Configuration { address, digest } => {
+                self.configuration_landed(&party.at(&address), digest, &response)
+            }
+            Purpose::Notify { tag, digest, echoed, is_last } => {
+                self.notify_landed(&party, &tag, digest, echoed, is_last, &response)
+            }
+            Purpose::GroupPublication { group, clients } => {
+                self.group_publication_landed(&party, &group, &clients, &response)
+            }
             Purpose::Relay(relay) => self.relay_landed(relay, response),
         }
         self.agenda.touch(party);
     }
 
     pub(crate) fn give_up_on_lost_outcomes(&mut self) {
-        while let Some((&number, _)) = self.courier.flights.first_key_value().filter(|(_, flight)| flight.deadline <= self.now) {
+        while let Some((&number, _)) =
+            self.courier.flights.first_key_value().filter(|(_, flight)| flight.deadline <= self.now)
+        {
             self.land(number, Response::new(408));
         }
     }

@@ -14,6 +14,7 @@ mod cluster;
 mod controlling;
 mod courier;
 mod effect;
+mod explain;
 mod orders;
 mod participating;
 mod reconcile;
@@ -26,6 +27,7 @@ pub use change::{Change, Source, TABLES};
 pub use cluster::Cluster;
 pub use controlling::GroupMark;
 pub use effect::{Effect, Event, EventKind, Position, Write};
+pub use explain::{Probe, Verdict};
 pub use server::{Server, Settings, Ticket};
 pub use status::Query;
 

@@ -21,21 +21,39 @@ impl Server {
     pub(crate) fn take_order(&mut self, id: &Id, row: Option<OrderRow>) {
         if let Some(row) = row.filter(|row| row.outcome.is_none() && self.is_mine(None, id)) {
             let outcome = Some(self.carry_out(&row.order).map_err(str::to_owned));
-            self.effects.push(Effect::Store(Write::put("orders", id.to_string(), &OrderRow { outcome, ..row })));
+            self.effects.push(Effect::Store(Write::put(
+                "orders",
+                id.to_string(),
+                &OrderRow { outcome, ..row },
+            )));
         }
     }
 
     fn known_user(&self, user: &Id, service: Service) -> Result<Party, &'static str> {
-        self.directory.users.get(user, service).map(|_| Party::new(user, service)).ok_or("the user does not exist in this service")
+        self.directory
+            .users
+            .get(user, service)
+            .map(|_| Party::new(user, service))
+            .ok_or("the user does not exist in this service")
     }
 
     fn carry_out(&mut self, order: &Order) -> Result<Option<Id>, &'static str> {
         match order {
             Order::RaiseAlert { service, group, originator } => {
                 let party = self.known_user(originator, *service)?;
-                let definition = self.directory.groups.get(group, *service).ok_or("the group does not exist in this service")?;
-                let (_, definition) = self.own_group(&definition.group_id, *service).ok_or("another server controls the group")?;
-                let user = self.directory.users.of(&party).filter(|_| definition.emergency_alerts && !definition.preconfigured_group_use_only);
+                let definition = self
+                    .directory
+                    .groups
+                    .get(group, *service)
+                    .ok_or("the group does not exist in this service")?;
+                let (_, definition) = self
+                    .own_group(&definition.group_id, *service)
+                    .ok_or("another server controls the group")?;
+                let user = self
+                    .directory
+                    .users
+                    .of(&party)
+                    .filter(|_| definition.emergency_alerts && !definition.preconfigured_group_use_only);
                 let user = user.ok_or("the group takes no emergency alerts")?.clone();
                 let alert = self.new_alert(&party, &user, Some(group), &definition.group_id);
                 let id = alert.id.clone();
@@ -47,14 +65,22 @@ impl Server {
                     self.cancel_alert(&alert, Cancellation::default(), None);
                 }
             }
-            Order::Affiliate { service, user, group } => self.affiliate_all(&self.known_user(user, *service)?, group)?,
+            Order::Affiliate { service, user, group } => {
+                self.affiliate_all(&self.known_user(user, *service)?, group)?
+            }
             Order::Deaffiliate { service, user, group } => {
-                for affiliation in self.tables.affiliations.select(&Party::new(user, *service), |row| row.group == *group) {
+                for affiliation in
+                    self.tables.affiliations.select(&Party::new(user, *service), |row| row.group == *group)
+                {
                     self.leave(affiliation);
                 }
             }
             Order::DeactivateAlias { service, user, alias } => {
-                for activation in self.tables.activations.select(&Party::new(user, *service), |row| row.functional_alias == *alias) {
+                for activation in self
+                    .tables
+                    .activations
+                    .select(&Party::new(user, *service), |row| row.functional_alias == *alias)
+                {
                     self.deactivate(&activation);
                 }
             }

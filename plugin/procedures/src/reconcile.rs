@@ -58,7 +58,9 @@ impl Server {
             }
         }
         for affiliation in self.tables.affiliations.of(party).to_vec() {
-            if self.has_lapsed(party, affiliation.expires_at) || !self.is_bound(&party.at(&affiliation.address)) {
+            if self.has_lapsed(party, affiliation.expires_at)
+                || !self.is_bound(&party.at(&affiliation.address))
+            {
                 self.leave(affiliation);
             } else if !self.may_affiliate(party, &affiliation.group) {
                 self.remove_affiliation(&affiliation);
@@ -83,7 +85,11 @@ impl Server {
         let addresses = contacts
             .chain(tables.area_states.of(party).iter().map(|row| &row.address))
             .chain(tables.deliveries.of(party).iter().map(|row| &row.address));
-        for client in addresses.map(|address| party.at(address)).filter(|client| !self.is_bound(client)).collect::<Vec<_>>() {
+        for client in addresses
+            .map(|address| party.at(address))
+            .filter(|client| !self.is_bound(client))
+            .collect::<Vec<_>>()
+        {
             self.forget(&client);
         }
         self.prune_group(party);
@@ -104,7 +110,13 @@ impl Server {
         self.delete_where(party, |row: &Contact| row.address == *address);
         self.delete_where(party, |row: &Notice| row.address == *address);
         for state in self.tables.area_states.select(party, |row| row.address == *address) {
-            self.save_area_state(AreaState { visits: Vec::new(), acknowledged: false, unsure: false, sender: None, ..state });
+            self.save_area_state(AreaState {
+                visits: Vec::new(),
+                acknowledged: false,
+                unsure: false,
+                sender: None,
+                ..state
+            });
         }
         for delivery in self.tables.deliveries.select(party, |row| row.address == *address) {
             self.retire(&Delivery { state: Progress::Abandoned, sender: None, ..delivery });
@@ -120,9 +132,21 @@ impl Server {
             sender == &me && *address == client.address && !self.courier.is_busy(party, &lane())
         };
         let tables = &self.tables;
-        let states = tables.area_states.of(party).iter().filter(|row| is_stale(&row.address, &row.sender, &|| row.name().into()));
-        let notices = tables.notices.of(party).iter().filter(|row| is_stale(&row.address, &row.sender, &|| row.name().into()));
-        let deliveries = tables.deliveries.of(party).iter().filter(|row| is_stale(&row.address, &row.sender, &|| row.lane()));
+        let states = tables
+            .area_states
+            .of(party)
+            .iter()
+            .filter(|row| is_stale(&row.address, &row.sender, &|| row.name().into()));
+        let notices = tables
+            .notices
+            .of(party)
+            .iter()
+            .filter(|row| is_stale(&row.address, &row.sender, &|| row.name().into()));
+        let deliveries = tables
+            .deliveries
+            .of(party)
+            .iter()
+            .filter(|row| is_stale(&row.address, &row.sender, &|| row.lane()));
         let (states, notices, deliveries): (Vec<_>, Vec<_>, Vec<_>) =
             (states.cloned().collect(), notices.cloned().collect(), deliveries.cloned().collect());
         states.into_iter().for_each(|row| self.save_area_state(AreaState { sender: None, ..row }));
@@ -133,11 +157,23 @@ impl Server {
     /// Owes the client a MESSAGE from `function` until it is acknowledged, or for `lifetime_s`.
     pub(crate) fn owe(&mut self, client: &Client, topic: String, function: Uri, body: Body, lifetime_s: u32) {
         let Client { party, address } = client.clone();
-        let earlier = self.tables.notices.of(&party).iter().find(|row| row.address == address && row.topic == topic);
+        let earlier =
+            self.tables.notices.of(&party).iter().find(|row| row.address == address && row.topic == topic);
         let sender = earlier.and_then(|row| row.sender.clone());
         let (serial, expires_at) = (self.new_id(), self.after(lifetime_s));
         let node = self.settings.node.clone();
-        self.put(Notice { user: party.id, service: party.service, address, topic, serial, function, body, node, expires_at, sender });
+        self.put(Notice {
+            user: party.id,
+            service: party.service,
+            address,
+            topic,
+            serial,
+            function,
+            body,
+            node,
+            expires_at,
+            sender,
+        });
     }
 
     fn send_notices(&mut self, client: &Client, serves: bool) {
@@ -148,7 +184,13 @@ impl Server {
                 && !self.is_peer(notice.sender.as_ref())
                 && self.may_send(party, &name, content)
             {
-                let request = Outgoing::from_function("MESSAGE", party.service, &notice.function, &notice.address, notice.body.clone());
+                let request = Outgoing::from_function(
+                    "MESSAGE",
+                    party.service,
+                    &notice.function,
+                    &notice.address,
+                    notice.body.clone(),
+                );
                 let purpose = Purpose::Notice { name: name.clone(), serial: notice.serial.clone() };
                 self.put(Notice { sender: Some(self.settings.node.clone()), ..notice });
                 self.send(party, name, content, purpose, request);

@@ -13,7 +13,10 @@ use crate::{
     Change, Cluster, Effect, Event, EventKind, Position, Write,
     agenda::{Agenda, Task},
     courier::Courier,
-    state::{Party, alerts::Alerts, areas::Areas, directory::Directory, records::Tables, table::Record, tracks::Tracks},
+    state::{
+        Party, alerts::Alerts, areas::Areas, directory::Directory, records::Tables, table::Record,
+        tracks::Tracks,
+    },
 };
 
 /// The most parties that one call of [`Server::advance`] looks at, so that traffic is never paused for long.
@@ -108,7 +111,9 @@ impl Server {
         match (peer, kind) {
             (_, Kind::Register(register)) => self.register(register).map(Some),
             (Some(peer), kind) if to_controlling => self.controlling(service, &peer, *info, kind).map(Some),
-            (None, _) if to_controlling => Err(Refusal::Forbidden("only a peer function may address the controlling function")),
+            (None, _) if to_controlling => {
+                Err(Refusal::Forbidden("only a peer function may address the controlling function"))
+            }
             (Some(peer), kind) => self.participating_for_peer(ticket, service, &peer, *info, kind),
             (None, kind) => self.participating(ticket, service, &senders, *info, kind),
         }
@@ -121,7 +126,14 @@ impl Server {
     }
 
     /// Takes a plain report that the host has answered itself, under an [`Effect::Admit`].
-    pub fn handle_admitted_report(&mut self, service: Service, sender: &Uri, fix: Option<Fix>, emergency: bool, now: Time) {
+    pub fn handle_admitted_report(
+        &mut self,
+        service: Service,
+        sender: &Uri,
+        fix: Option<Fix>,
+        emergency: bool,
+        now: Time,
+    ) {
         self.now = now;
         if let Some(client) = self.reporter(service, sender) {
             self.take_fix(&client, fix, emergency);
@@ -149,7 +161,9 @@ impl Server {
         while let Some(task) = self.agenda.pop_due(now) {
             match task {
                 Task::Party(party) => self.agenda.touch(party),
-                Task::Area(id) => self.areas.get(&id).cloned().into_iter().for_each(|area| self.area_changed(&area)),
+                Task::Area(id) => {
+                    self.areas.get(&id).cloned().into_iter().for_each(|area| self.area_changed(&area))
+                }
             }
         }
         self.work(false, SLICE);
@@ -179,7 +193,9 @@ impl Server {
 
     /// A new identifier. They sort by time.
     pub(crate) fn new_id(&mut self) -> Id {
-        Id::from_number(u128::from(self.now.timestamp_micros().unsigned_abs()) << 44 | self.rng.u128(..1 << 44))
+        Id::from_number(
+            u128::from(self.now.timestamp_micros().unsigned_abs()) << 44 | self.rng.u128(..1 << 44),
+        )
     }
 
     pub(crate) fn after(&self, seconds: u32) -> Time {

@@ -24,7 +24,8 @@ impl Server {
             Query::Status => Some(self.status()),
             Query::Alerts => Some(self.outstanding_alerts()),
             Query::Client(name) => {
-                let found: Vec<_> = Service::ALL.into_iter().filter_map(|service| self.user_called(name, service)).collect();
+                let found: Vec<_> =
+                    Service::ALL.into_iter().filter_map(|service| self.user_called(name, service)).collect();
                 (!found.is_empty()).then(|| found.iter().map(|party| self.client_status(party)).collect())
             }
         }
@@ -50,7 +51,13 @@ impl Server {
         alerts.sort_by_key(|alert| &alert.id);
         let summaries = alerts.into_iter().map(|alert| {
             let key = alert.group_uri.key();
-            let count = |state| self.tables.deliveries.about(alert.service, &key).filter(|row| row.alert == alert.id && row.state == state).count();
+            let count = |state| {
+                self.tables
+                    .deliveries
+                    .about(alert.service, &key)
+                    .filter(|row| row.alert == alert.id && row.state == state)
+                    .count()
+            };
             json!({
                 "id": alert.id, "service": alert.service, "group": alert.group, "group_uri": alert.group_uri,
                 "originator": alert.originator, "raised_at": alert.raised_at,
@@ -61,7 +68,11 @@ impl Server {
     }
 
     fn user_called(&self, name: &str, service: Service) -> Option<Party> {
-        let by_id = name.parse().ok().map(|id| Party { id, service }).filter(|party| self.directory.users.of(party).is_some());
+        let by_id = name
+            .parse()
+            .ok()
+            .map(|id| Party { id, service })
+            .filter(|party| self.directory.users.of(party).is_some());
         by_id.or_else(|| {
             let uri = name.parse().ok()?;
             let by_mc_id = self.directory.users.find(&uri, service).map(|(party, _)| party);

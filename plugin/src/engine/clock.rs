@@ -19,7 +19,8 @@ impl Clock {
     pub fn now(&mut self) -> Time {
         let read = Instant::now();
         let elapsed = TimeDelta::from_std((read - self.read).mul_f32(0.9)).unwrap_or_default();
-        (self.last, self.read) = (Utc::now().max(self.last + elapsed.max(TimeDelta::microseconds(1))).trunc_subsecs(6), read);
+        (self.last, self.read) =
+            (Utc::now().max(self.last + elapsed.max(TimeDelta::microseconds(1))).trunc_subsecs(6), read);
         self.last
     }
 }

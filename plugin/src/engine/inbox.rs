@@ -36,7 +36,12 @@ impl Inbox {
         let mut buffer = vec![0; MAX_DATAGRAM];
         host::spawn("inbox", move || {
             loop {
-                let Ok(letter) = link.receive(&mut buffer).inspect_err(|error| log::error!("a post was unreadable: {error:#}")) else { continue };
+                let Ok(letter) = link
+                    .receive(&mut buffer)
+                    .inspect_err(|error| log::error!("a post was unreadable: {error:#}"))
+                else {
+                    continue;
+                };
                 let is_urgent = match &letter.0 {
                     Post::Request(_, request) => matches!(request.kind, Kind::Emergency(_)),
                     post => matches!(post, Post::Mark(..)),
@@ -47,13 +52,17 @@ impl Inbox {
         let (answers, unsent) = bounded::<(UnixStream, serde_json::Value)>(16);
         host::spawn("answers", move || {
             for (mut socket, answer) in &unsent {
-                let _ = socket.set_write_timeout(Some(PATIENCE)).and_then(|()| socket.write_all(answer.to_string().as_bytes()));
+                let _ = socket
+                    .set_write_timeout(Some(PATIENCE))
+                    .and_then(|()| socket.write_all(answer.to_string().as_bytes()));
             }
         })?;
         let metrics = Arc::<Mutex<Vec<Sample>>>::default();
         if let Some(listener) = listener {
             let latest = metrics.clone();
-            host::spawn("metrics", move || listener.incoming().flatten().for_each(|socket| drop(serve(socket, &latest))))?;
+            host::spawn("metrics", move || {
+                listener.incoming().flatten().for_each(|socket| drop(serve(socket, &latest)))
+            })?;
         }
         Ok(Self { urgent, ordinary, answers, metrics })
     }
@@ -81,6 +90,10 @@ fn serve(mut socket: std::net::TcpStream, latest: &Mutex<Vec<Sample>>) -> io::Re
         }
     }
     let text = metrics::render(&latest.lock().unwrap_or_else(PoisonError::into_inner));
-    let head = format!("HTTP/1.1 200 OK\r\nContent-Type: {}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n", metrics::CONTENT_TYPE, text.len());
+    let head = format!(
+        "HTTP/1.1 200 OK\r\nContent-Type: {}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        metrics::CONTENT_TYPE,
+        text.len()
+    );
     socket.write_all((head + &text).as_bytes())
 }

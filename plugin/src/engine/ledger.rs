@@ -67,7 +67,9 @@ impl Ledger {
 
     /// When the open batch is to go.
     pub fn deadline(&self) -> Option<Instant> {
-        self.opened.filter(|_| !self.is_full).map(|opened| if self.is_awaited { opened } else { opened + LINGER })
+        self.opened
+            .filter(|_| !self.is_full)
+            .map(|opened| if self.is_awaited { opened } else { opened + LINGER })
     }
 
     pub fn cut(&mut self, at: Time) -> Option<Batch> {
@@ -103,7 +105,10 @@ impl Ledger {
     /// The next effect that may happen, and whether what it waited for is durable. With nowhere to
     /// store, effects still happen: an alert is better heard than not.
     pub fn release(&mut self) -> Option<(Effect, bool)> {
-        self.can_release().then(|| self.held.pop_front()).flatten().map(|(needs, effect)| (effect, needs <= self.durable))
+        self.can_release()
+            .then(|| self.held.pop_front())
+            .flatten()
+            .map(|(needs, effect)| (effect, needs <= self.durable))
     }
 
     pub fn held(&self) -> usize {

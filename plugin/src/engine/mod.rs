@@ -7,7 +7,10 @@ mod status;
 
 use std::{
     hash::{BuildHasher, RandomState},
-    sync::{PoisonError, atomic::Ordering::{Relaxed, SeqCst}},
+    sync::{
+        PoisonError,
+        atomic::Ordering::{Relaxed, SeqCst},
+    },
     time::{Duration, Instant},
 };
 
@@ -64,7 +67,8 @@ pub fn run(module: &'static Module) {
     let start = || -> anyhow::Result<Engine> {
         let handles = module.handles.lock().unwrap_or_else(PoisonError::into_inner).take();
         let (journal, listener) = handles.ok_or_else(|| anyhow::anyhow!("it has been started before"))?;
-        let mut rng = fastrand::Rng::with_seed(RandomState::new().hash_one((std::process::id(), Instant::now())));
+        let mut rng =
+            fastrand::Rng::with_seed(RandomState::new().hash_one((std::process::id(), Instant::now())));
         let mut clock = Clock::new();
         Ok(Engine {
             module,
@@ -172,12 +176,20 @@ impl Engine {
                 self.tick_now();
                 log::info!("node {} is serving", self.module.config.settings.node);
             }
-            News::Changed { committed, rows, positions, peers } if self.is_loaded => self.take_changes(committed, rows, positions, peers),
+            News::Changed { committed, rows, positions, peers } if self.is_loaded => {
+                self.take_changes(committed, rows, positions, peers)
+            }
             News::Changed { .. } => {}
         }
     }
 
-    fn take_changes(&mut self, committed: u64, rows: Vec<(RowKey, Change)>, positions: Vec<Change>, peers: Option<Vec<Id>>) {
+    fn take_changes(
+        &mut self,
+        committed: u64,
+        rows: Vec<(RowKey, Change)>,
+        positions: Vec<Change>,
+        peers: Option<Vec<Id>>,
+    ) {
         // A row that this node has written since may be newer here than there. It is read again later.
         self.collect();
         let (mut fresh, mut again, mut needed) = (Vec::new(), Vec::new(), 0);
@@ -244,7 +256,10 @@ impl Engine {
                 } else if host::guarded(|| self.server.handle(ticket, *request, now)).is_none() {
                     // The panic may have come after the answer was decided.
                     let effects = self.server.take_effects();
-                    if !effects.iter().any(|effect| matches!(effect, Effect::Reply(answered, _) if *answered == ticket)) {
+                    if !effects
+                        .iter()
+                        .any(|effect| matches!(effect, Effect::Reply(answered, _) if *answered == ticket))
+                    {
                         self.refuse(ticket, service, &Refusal::Internal);
                     }
                     effects.into_iter().for_each(|effect| self.file(effect));
@@ -256,9 +271,13 @@ impl Engine {
                     self.server.handle_outcome(number, response, now);
                 }
             }
-            Post::Mark(service, group, mark) if self.is_loaded => self.server.mark_group(service, &group, mark, now),
+            Post::Mark(service, group, mark) if self.is_loaded => {
+                self.server.mark_group(service, &group, mark, now)
+            }
             Post::Mark(..) if self.early.len() < 10_000 => self.early.push((post, None)),
-            Post::Query(query) => socket.into_iter().for_each(|socket| self.inbox.answer(socket, self.answer(&query))),
+            Post::Query(query) => {
+                socket.into_iter().for_each(|socket| self.inbox.answer(socket, self.answer(&query)))
+            }
             Post::Mark(..) | Post::Doorbell => {}
         }
         self.collect();
@@ -268,7 +287,13 @@ impl Engine {
         let reports = std::iter::from_fn(|| self.module.shared.reports.pop()).take(512);
         let take = |report: crate::shared::Report| {
             if let Some(sender) = self.admitted.get(&report.sender) {
-                self.server.handle_admitted_report(report.service, sender, report.fix, report.emergency, self.clock.now());
+                self.server.handle_admitted_report(
+                    report.service,
+                    sender,
+                    report.fix,
+                    report.emergency,
+                    self.clock.now(),
+                );
             }
         };
         reports.map(take).count()
@@ -283,7 +308,11 @@ impl Engine {
             Effect::Store(write) => self.ledger.write(write),
             Effect::Admit(identity, services) => {
                 let key = self.module.shared.key(&identity);
-                if services == Services::NONE { self.admitted.remove(&key) } else { self.admitted.insert(key, identity) };
+                if services == Services::NONE {
+                    self.admitted.remove(&key)
+                } else {
+                    self.admitted.insert(key, identity)
+                };
                 self.module.shared.admissions.set(key, services);
             }
             Effect::Send(number, request) => self.ledger.hold(Effect::Send(number + self.epoch, request)),
@@ -300,7 +329,9 @@ impl Engine {
     fn perform(&mut self, effect: Effect, is_durable: bool) {
         let config = &self.module.config;
         match effect {
-            Effect::Reply(ticket, response) if response.is_success() && !is_durable => self.refuse(ticket, Service::Mcptt, &NOWHERE_TO_STORE),
+            Effect::Reply(ticket, response) if response.is_success() && !is_durable => {
+                self.refuse(ticket, Service::Mcptt, &NOWHERE_TO_STORE)
+            }
             Effect::Reply(ticket, response) => self.reply(ticket, &response),
             Effect::Send(number, request) => {
                 if !host::send(number, &request, &config.next_hop, &mut self.rng) {
@@ -317,7 +348,10 @@ impl Engine {
     }
 
     fn refuse(&mut self, ticket: Ticket, service: Service, refusal: &Refusal) {
-        self.reply(ticket, &refusal.response(service, self.module.config.settings.identities.participating.host()));
+        self.reply(
+            ticket,
+            &refusal.response(service, self.module.config.settings.identities.participating.host()),
+        );
     }
 
     fn reply(&mut self, ticket: Ticket, response: &Response) {
@@ -352,14 +386,18 @@ impl Engine {
     /// nothing more is sent.
     fn stop(&mut self) {
         const PATIENCE: Duration = Duration::from_millis(500);
-        for letter in self.inbox.ordinary.clone().try_iter().filter(|letter| matches!(letter.0, Post::Outcome(..))) {
+        for letter in
+            self.inbox.ordinary.clone().try_iter().filter(|letter| matches!(letter.0, Post::Outcome(..)))
+        {
             self.take_letter(letter);
         }
         while self.take_reports() > 0 {}
         self.collect();
         self.flush();
         let deadline = Instant::now() + 4 * PATIENCE;
-        while !self.ledger.is_settled() && let Ok(news) = self.store.news.recv_deadline(deadline) {
+        while !self.ledger.is_settled()
+            && let Ok(news) = self.store.news.recv_deadline(deadline)
+        {
             if matches!(news, News::Durable(_) | News::Full(_)) {
                 self.take_news(news);
             }

@@ -49,8 +49,15 @@ impl Engine {
     pub(super) fn samples(&self) -> Vec<Sample> {
         let status = self.answer(&Query::Status);
         let figure = |name, key: &str| Sample::new(name, status[key].as_f64().unwrap_or_default());
-        let queues = [("requests", "requests_waiting"), ("reports", "reports_waiting"), ("in_flight", "requests_in_flight"), ("reconcile", "users_to_reconcile")];
-        let answered = self.module.shared.counts().map(|(outcome, count)| Sample::new("mcx_requests_total", count as f64).label("outcome", outcome));
+        let queues = [
+            ("requests", "requests_waiting"),
+            ("reports", "reports_waiting"),
+            ("in_flight", "requests_in_flight"),
+            ("reconcile", "users_to_reconcile"),
+        ];
+        let answered = self.module.shared.counts().map(|(outcome, count)| {
+            Sample::new("mcx_requests_total", count as f64).label("outcome", outcome)
+        });
         let sent = ["accepted", "refused", "unanswered"].into_iter().zip(self.tally.sent);
         let samples = [
             figure("mcx_outstanding_alerts", "outstanding_alerts"),
@@ -63,7 +70,9 @@ impl Engine {
             .into_iter()
             .chain(queues.map(|(queue, key)| figure("mcx_queue_depth", key).label("queue", queue)))
             .chain(answered)
-            .chain(sent.map(|(outcome, count)| Sample::new("mcx_sent_requests_total", count as f64).label("outcome", outcome)))
+            .chain(sent.map(|(outcome, count)| {
+                Sample::new("mcx_sent_requests_total", count as f64).label("outcome", outcome)
+            }))
             .chain(self.tally.delivery.samples("mcx_alert_delivery_seconds"))
             .map(|sample| sample.label("node", &self.module.config.settings.node))
             .collect()

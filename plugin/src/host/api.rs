@@ -20,7 +20,8 @@ pub struct Api {
     pub t_newtran: unsafe extern "C" fn(*mut SipMsg) -> c_int,
     pub t_suspend: unsafe extern "C" fn(*mut SipMsg, *mut c_uint, *mut c_uint) -> c_int,
     pub t_lookup_ident_filter: unsafe extern "C" fn(*mut *mut Opaque, c_uint, c_uint, c_int) -> c_int,
-    pub t_reply_with_body: unsafe extern "C" fn(*mut Opaque, c_uint, *const Str, *const Str, *const Str, *const Str) -> c_int,
+    pub t_reply_with_body:
+        unsafe extern "C" fn(*mut Opaque, c_uint, *const Str, *const Str, *const Str, *const Str) -> c_int,
     pub set_t: unsafe extern "C" fn(*mut Opaque, c_int),
     pub t_uac: unsafe extern "C" fn(*mut sys::UacRequest) -> c_int,
     pub send_reply: unsafe extern "C" fn(*mut SipMsg, c_int, *const Str) -> c_int,
@@ -45,7 +46,9 @@ pub fn host_version() -> &'static str {
 pub fn bind() -> Result<()> {
     // The module echoes the host's version strings, so the core's own check passes for any build.
     let version = host_version();
-    let is_known = SERIES.iter().any(|series| version.strip_prefix("kamailio ").is_some_and(|rest| rest.starts_with(series)));
+    let is_known = SERIES
+        .iter()
+        .any(|series| version.strip_prefix("kamailio ").is_some_and(|rest| rest.starts_with(series)));
     ensure!(
         is_known && cfg!(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))),
         "{version} is not supported: mcx knows the layouts of Kamailio 5.6 to 6.1 on 64-bit Linux"
@@ -73,7 +76,11 @@ pub fn bind() -> Result<()> {
 /// `F` must be a pointer to a function with the signature of `name`.
 unsafe fn function<F>(module: &CStr, name: &CStr) -> Result<F> {
     // SAFETY: the host returns null or a module that it keeps loaded, whose handle came from dlopen.
-    let symbol = unsafe { sys::find_module_by_name(module.as_ptr()).as_ref().map(|loaded| libc::dlsym(loaded.handle, name.as_ptr())) };
+    let symbol = unsafe {
+        sys::find_module_by_name(module.as_ptr())
+            .as_ref()
+            .map(|loaded| libc::dlsym(loaded.handle, name.as_ptr()))
+    };
     let module = module.to_string_lossy();
     let Some(symbol) = symbol else { anyhow::bail!("module {module} must be loaded too") };
     ensure!(!symbol.is_null(), "module {module} has no function {name:?}");

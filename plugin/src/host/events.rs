@@ -18,8 +18,17 @@ thread_local! {
     static VALUES: RefCell<Vec<Option<CString>>> = const { RefCell::new(Vec::new()) };
 }
 
-const fn variable(name: &'static str, get: Option<extern "C" fn(*mut SipMsg, *mut Opaque, *mut PvValue) -> c_int>) -> PvExport {
-    PvExport { name: if get.is_some() { Str::of(name) } else { Str::NULL }, kind: sys::PVT_OTHER, get, unused: [ptr::null(); 4], parameter: 0 }
+const fn variable(
+    name: &'static str,
+    get: Option<extern "C" fn(*mut SipMsg, *mut Opaque, *mut PvValue) -> c_int>,
+) -> PvExport {
+    PvExport {
+        name: if get.is_some() { Str::of(name) } else { Str::NULL },
+        kind: sys::PVT_OTHER,
+        get,
+        unused: [ptr::null(); 4],
+        parameter: 0,
+    }
 }
 
 pub(super) static VARIABLES: Table<[PvExport; 9]> = Table([
@@ -34,7 +43,11 @@ pub(super) static VARIABLES: Table<[PvExport; 9]> = Table([
     variable("", None),
 ]);
 
-extern "C" fn get<const INDEX: usize>(message: *mut SipMsg, parameter: *mut Opaque, value: *mut PvValue) -> c_int {
+extern "C" fn get<const INDEX: usize>(
+    message: *mut SipMsg,
+    parameter: *mut Opaque,
+    value: *mut PvValue,
+) -> c_int {
     let text = VALUES.with_borrow(|values| Some(Str::of(values.get(INDEX)?.as_ref()?.to_str().ok()?)));
     // SAFETY: the pointers are the host's own. The text is terminated, as some modules assume, and
     // stays in `VALUES` until the route has ended.
@@ -58,7 +71,10 @@ pub fn run_event_route(event: &Event, callback: Option<&str>) {
     // SAFETY: the route list does not change after start-up, and a lookup gives an index into it.
     let (actions, kemi) = unsafe {
         let index = usize::try_from(sys::route_lookup(&raw mut sys::event_rt, route.as_ptr())).ok();
-        (index.map(|index| *sys::event_rt.routes.add(index)).filter(|actions| !actions.is_null()), sys::sr_kemi_eng_get())
+        (
+            index.map(|index| *sys::event_rt.routes.add(index)).filter(|actions| !actions.is_null()),
+            sys::sr_kemi_eng_get(),
+        )
     };
     let callback = callback.filter(|_| !kemi.is_null()).and_then(|name| CString::new(name).ok());
     if actions.is_none() && callback.is_none() {
@@ -82,8 +98,12 @@ pub fn run_event_route(event: &Event, callback: Option<&str>) {
         let message = sys::faked_msg_next();
         sys::route_type = sys::EVENT_ROUTE;
         match (&callback, actions) {
-            (Some(callback), _) => sys::sr_kemi_route(kemi, message, sys::EVENT_ROUTE, &text(callback), &text(route)),
-            (None, actions) => actions.map_or(0, |actions| sys::run_top_route(actions, message, ptr::null_mut())),
+            (Some(callback), _) => {
+                sys::sr_kemi_route(kemi, message, sys::EVENT_ROUTE, &text(callback), &text(route))
+            }
+            (None, actions) => {
+                actions.map_or(0, |actions| sys::run_top_route(actions, message, ptr::null_mut()))
+            }
         };
         sys::reset_avps();
         sys::xavp_reset_list();

@@ -63,8 +63,16 @@ static PARAMETERS: Table<[Parameter; TEXT_PARAMETERS.len() + NUMBER_PARAMETERS.l
     let mut at = 0;
     while at < TEXT_PARAMETERS.len() + NUMBER_PARAMETERS.len() {
         all[at] = match at.checked_sub(TEXT_PARAMETERS.len()) {
-            None => Parameter { name: TEXT_PARAMETERS[at].as_ptr(), kind: sys::PARAM_STRING, target: TEXTS[at].as_ptr().cast() },
-            Some(at) => Parameter { name: NUMBER_PARAMETERS[at].as_ptr(), kind: sys::PARAM_INT, target: NUMBERS[at].as_ptr().cast() },
+            None => Parameter {
+                name: TEXT_PARAMETERS[at].as_ptr(),
+                kind: sys::PARAM_STRING,
+                target: TEXTS[at].as_ptr().cast(),
+            },
+            Some(at) => Parameter {
+                name: NUMBER_PARAMETERS[at].as_ptr(),
+                kind: sys::PARAM_INT,
+                target: NUMBERS[at].as_ptr().cast(),
+            },
         };
         at += 1;
     }
@@ -73,10 +81,12 @@ static PARAMETERS: Table<[Parameter; TEXT_PARAMETERS.len() + NUMBER_PARAMETERS.l
 
 fn parameter(name: &str) -> Option<String> {
     let find = |names: &[&CStr]| names.iter().position(|found| found.to_bytes() == name.as_bytes());
-    let number = find(&NUMBER_PARAMETERS).map(|at| NUMBERS[at].load(Relaxed)).filter(|&number| number != UNSET);
+    let number =
+        find(&NUMBER_PARAMETERS).map(|at| NUMBERS[at].load(Relaxed)).filter(|&number| number != UNSET);
     let text = find(&TEXT_PARAMETERS).map(|at| TEXTS[at].load(Relaxed)).filter(|text| !text.is_null());
     // SAFETY: the host has stored a C string there, which it never frees.
-    text.map(|text| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()).or(number.map(|number| number.to_string()))
+    text.map(|text| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned())
+        .or(number.map(|number| number.to_string()))
 }
 
 extern "C" fn init() -> c_int {
@@ -98,7 +108,8 @@ extern "C" fn init() -> c_int {
 }
 
 extern "C" fn child_init(rank: c_int) -> c_int {
-    let is_fine = rank != sys::PROC_MAIN || MODULE.get().is_some_and(|module| process::fork_engine(|| engine::run(module)));
+    let is_fine = rank != sys::PROC_MAIN
+        || MODULE.get().is_some_and(|module| process::fork_engine(|| engine::run(module)));
     if is_fine { 0 } else { -1 }
 }
 
@@ -113,19 +124,31 @@ fn handle(raw: *mut SipMsg, identity: Option<&str>) -> c_int {
     let Some(module) = MODULE.get() else { return truth(false) };
     truth(guarded(|| worker::handle(module, &mut message, identity)).unwrap_or_else(|| {
         module.shared.count(500);
-        guarded(|| message.reply(&Refusal::Internal.response(Service::Mcptt, module.config.settings.identities.participating.host())));
+        guarded(|| {
+            message.reply(
+                &Refusal::Internal
+                    .response(Service::Mcptt, module.config.settings.identities.participating.host()),
+            )
+        });
         true
     }))
 }
 
-const MARKS: [GroupMark; 4] = [GroupMark::Communication(true), GroupMark::Communication(false), GroupMark::Emergency(true), GroupMark::Emergency(false)];
+const MARKS: [GroupMark; 4] = [
+    GroupMark::Communication(true),
+    GroupMark::Communication(false),
+    GroupMark::Emergency(true),
+    GroupMark::Emergency(false),
+];
 
 fn mark(service: &str, group: &str, mark: GroupMark) -> c_int {
     let post = || -> anyhow::Result<()> {
         let post = Post::Mark(service.parse().map_err(anyhow::Error::msg)?, group.parse()?, mark);
         MODULE.get().map_or(Ok(()), |module| module.link.post(&post))
     };
-    truth(guarded(post).is_some_and(|outcome| outcome.inspect_err(|error| log::error!("cannot mark {group:?}: {error:#}")).is_ok()))
+    truth(guarded(post).is_some_and(|outcome| {
+        outcome.inspect_err(|error| log::error!("cannot mark {group:?}: {error:#}")).is_ok()
+    }))
 }
 
 extern "C" fn w_handle(message: *mut SipMsg, _: *mut Opaque, _: *mut Opaque) -> c_int {
@@ -137,15 +160,28 @@ extern "C" fn w_handle_as(message: *mut SipMsg, identity: *mut Opaque, _: *mut O
     handle(message, Some(&unsafe { Message::new(message).argument(identity) }))
 }
 
-extern "C" fn w_mark<const MARK: usize>(message: *mut SipMsg, service: *mut Opaque, group: *mut Opaque) -> c_int {
+extern "C" fn w_mark<const MARK: usize>(
+    message: *mut SipMsg,
+    service: *mut Opaque,
+    group: *mut Opaque,
+) -> c_int {
     // SAFETY: the host lends the message, and has fixed the arguments up as `COMMANDS` asks.
-    let [service, group] = [service, group].map(|argument| unsafe { Message::new(message).argument(argument) });
+    let [service, group] =
+        [service, group].map(|argument| unsafe { Message::new(message).argument(argument) });
     mark(&service, &group, MARKS[MARK])
 }
 
 const fn command(name: &CStr, function: CommandFunction, arguments: c_int, routes: c_uint) -> Command {
-    let fixups: [Option<sys::Fixup>; 2] = if arguments > 0 { [Some(sys::fixup_spve_all), Some(sys::fixup_free_spve_all)] } else { [None; 2] };
-    Command { name: name.as_ptr(), function: Some(function), arguments, fixup: fixups[0], free_fixup: fixups[1], routes }
+    let fixups: [Option<sys::Fixup>; 2] =
+        if arguments > 0 { [Some(sys::fixup_spve_all), Some(sys::fixup_free_spve_all)] } else { [None; 2] };
+    Command {
+        name: name.as_ptr(),
+        function: Some(function),
+        arguments,
+        fixup: fixups[0],
+        free_fixup: fixups[1],
+        routes,
+    }
 }
 
 static COMMANDS: Table<[Command; 7]> = Table([
@@ -171,15 +207,26 @@ extern "C" fn ki_handle_as(message: *mut SipMsg, identity: Option<&Str>) -> c_in
     handle(message, Some(&kemi_text(identity)))
 }
 
-extern "C" fn ki_mark<const MARK: usize>(_: *mut SipMsg, service: Option<&Str>, group: Option<&Str>) -> c_int {
+extern "C" fn ki_mark<const MARK: usize>(
+    _: *mut SipMsg,
+    service: Option<&Str>,
+    group: Option<&Str>,
+) -> c_int {
     mark(&kemi_text(service), &kemi_text(group), MARKS[MARK])
 }
 
 /// The engines use the names as C strings too, so they are terminated.
 const fn kemi(name: &CStr, function: *const c_void, texts: usize) -> Kemi {
-    let arguments = [if texts > 0 { sys::KEMI_STR } else { 0 }, if texts > 1 { sys::KEMI_STR } else { 0 }, 0, 0, 0, 0];
+    let arguments =
+        [if texts > 0 { sys::KEMI_STR } else { 0 }, if texts > 1 { sys::KEMI_STR } else { 0 }, 0, 0, 0, 0];
     let name = Str { s: name.as_ptr().cast(), len: name.count_bytes() as c_int };
-    Kemi { module: Str { s: c"mcx".as_ptr().cast(), len: 3 }, name, returns: sys::KEMI_INT, function, arguments }
+    Kemi {
+        module: Str { s: c"mcx".as_ptr().cast(), len: 3 },
+        name,
+        returns: sys::KEMI_INT,
+        function,
+        arguments,
+    }
 }
 
 static KEMI: Table<[Kemi; 7]> = Table([

@@ -34,7 +34,9 @@ impl Log for Logger {
         }
         if is_main_thread() {
             write(record.level(), record.args());
-        } else if let mut deferred = DEFERRED.lock().unwrap_or_else(PoisonError::into_inner) && deferred.len() < MAX_DEFERRED {
+        } else if let mut deferred = DEFERRED.lock().unwrap_or_else(PoisonError::into_inner)
+            && deferred.len() < MAX_DEFERRED
+        {
             deferred.push((record.level(), record.args().to_string()));
         }
     }
@@ -66,12 +68,25 @@ fn write(level: Level, line: &dyn std::fmt::Display) {
     // matches its arguments, and the line is only ever an argument.
     unsafe {
         let facility = priority | sys::get_debug_facility(module, 3);
-        let (level_name, pid, process, empty) = (name.as_ptr(), libc::getpid(), sys::process_no, c"".as_ptr());
+        let (level_name, pid, process, empty) =
+            (name.as_ptr(), libc::getpid(), sys::process_no, c"".as_ptr());
         if let Some(structured) = sys::_ksr_slog_func {
-            let mut data = sys::LogData { facility, level: number, level_name, file: empty, line: 0, module, function: empty, prefix: empty, pid, process };
+            let mut data = sys::LogData {
+                facility,
+                level: number,
+                level_name,
+                file: empty,
+                line: 0,
+                module,
+                function: empty,
+                prefix: empty,
+                pid,
+                process,
+            };
             structured(&mut data, c"%s\n".as_ptr(), line.as_ptr());
         } else if sys::log_stderr != 0 {
-            let text = format!("{process:2}({pid}) {}: mcx: {}\n", name.to_string_lossy(), line.to_string_lossy());
+            let text =
+                format!("{process:2}({pid}) {}: mcx: {}\n", name.to_string_lossy(), line.to_string_lossy());
             libc::write(libc::STDERR_FILENO, text.as_ptr().cast(), text.len());
         } else {
             (sys::_km_log_func)(facility, c"%s: mcx: %s\n".as_ptr(), level_name, line.as_ptr());

@@ -30,7 +30,9 @@ impl Message<'_> {
     fn variable(&mut self, variable: Variable) -> &[u8] {
         let mut value = sys::PvValue { text: Str::NULL, rest: [0; 2] };
         // SAFETY: the message is live, and the host keeps the variable for good.
-        let status = unsafe { sys::pv_get_spec_value(self.0, ptr::with_exposed_provenance_mut(variable.0), &mut value) };
+        let status = unsafe {
+            sys::pv_get_spec_value(self.0, ptr::with_exposed_provenance_mut(variable.0), &mut value)
+        };
         // SAFETY: the host may reuse the buffer on its next call, and the slice borrows `self`, so
         // none can be made while it is held.
         if status == 0 { unsafe { value.text.bytes() } } else { &[] }

@@ -17,14 +17,24 @@ use crate::MODULE;
 macro_rules! method {
     ($name:literal, $function:ident, $flags:expr, $help:literal) => {{
         static HELP: Table<[*const c_char; 2]> = Table([$help.as_ptr(), ptr::null()]);
-        RpcExport { name: $name.as_ptr(), function: Some($function), documentation: HELP.0.as_ptr(), flags: $flags }
+        RpcExport {
+            name: $name.as_ptr(),
+            function: Some($function),
+            documentation: HELP.0.as_ptr(),
+            flags: $flags,
+        }
     }};
 }
 
 pub(super) static METHODS: Table<[RpcExport; 4]> = Table([
     method!(c"mcx.status", status, 0, c"The state of this node, its database and its queues."),
     method!(c"mcx.alerts", alerts, sys::RPC_RETURNS_ARRAY, c"The outstanding emergency alerts."),
-    method!(c"mcx.client", client, sys::RPC_RETURNS_ARRAY, c"A user's clients, by id, MC ID or public user identity."),
+    method!(
+        c"mcx.client",
+        client,
+        sys::RPC_RETURNS_ARRAY,
+        c"A user's clients, by id, MC ID or public user identity."
+    ),
     RpcExport { name: ptr::null(), function: None, documentation: ptr::null(), flags: 0 },
 ]);
 
@@ -45,7 +55,10 @@ extern "C" fn client(rpc: *const Rpc, context: *mut c_void) {
         let mut name: *const c_char = ptr::null();
         // SAFETY: "s" stores a C string that lives until the command ends; "*" leaves the fault to
         // us, and "." turns a number into text.
-        let name = unsafe { ((call.rpc().scan)(context, c"*.s".as_ptr(), &mut name) > 0 && !name.is_null()).then(|| CStr::from_ptr(name)) };
+        let name = unsafe {
+            ((call.rpc().scan)(context, c"*.s".as_ptr(), &mut name) > 0 && !name.is_null())
+                .then(|| CStr::from_ptr(name))
+        };
         match name {
             Some(name) => call.answer(Query::Client(name.to_string_lossy().into_owned())),
             None => call.fault(400, "Give a user's id, MC ID or public user identity"),
@@ -62,7 +75,9 @@ impl Call {
     fn answer(&self, query: Query) {
         match MODULE.get().map(|module| module.link.ask(query)) {
             Some(Ok(Value::Null)) => self.fault(404, "No such user"),
-            Some(Ok(Value::Array(items))) => items.iter().for_each(|item| self.add(self.rpc().add, self.1, None, item)),
+            Some(Ok(Value::Array(items))) => {
+                items.iter().for_each(|item| self.add(self.rpc().add, self.1, None, item))
+            }
             Some(Ok(value)) => self.add(self.rpc().add, self.1, None, &value),
             Some(Err(error)) => self.fault(503, &format!("{error:#}")),
             None => {}
@@ -99,11 +114,14 @@ impl Call {
                 items.iter().for_each(|item| self.add(self.rpc().array_add, child, None, item));
             }
             (Value::Object(members), _) if put!(c"{", &raw mut child) >= 0 => {
-                members.iter().for_each(|(name, member)| self.add(self.rpc().struct_add, child, Some(name), member));
+                members
+                    .iter()
+                    .for_each(|(name, member)| self.add(self.rpc().struct_add, child, Some(name), member));
             }
             (Value::Array(_) | Value::Object(_), _) => {}
             (scalar, _) => {
-                let text = CString::new(scalar.as_str().map_or_else(|| scalar.to_string(), str::to_owned)).unwrap_or_default();
+                let text = CString::new(scalar.as_str().map_or_else(|| scalar.to_string(), str::to_owned))
+                    .unwrap_or_default();
                 put!(c"s", text.as_ptr());
             }
         }

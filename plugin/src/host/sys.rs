@@ -239,7 +239,12 @@ unsafe extern "C" {
     pub fn fork_process(rank: c_int, description: *const c_char, with_tcp: c_int) -> c_int;
     pub fn pv_cache_get(name: *const Str) -> *mut Opaque;
     pub fn pv_get_spec_value(message: *mut SipMsg, variable: *mut Opaque, value: *mut PvValue) -> c_int;
-    pub fn pv_get_strval(message: *mut SipMsg, parameter: *mut Opaque, value: *mut PvValue, text: *const Str) -> c_int;
+    pub fn pv_get_strval(
+        message: *mut SipMsg,
+        parameter: *mut Opaque,
+        value: *mut PvValue,
+        text: *const Str,
+    ) -> c_int;
     pub fn pv_get_null(message: *mut SipMsg, parameter: *mut Opaque, value: *mut PvValue) -> c_int;
     pub fn fixup_spve_all(parameter: *mut *mut c_void, number: c_int) -> c_int;
     pub fn fixup_free_spve_all(parameter: *mut *mut c_void, number: c_int) -> c_int;
@@ -247,7 +252,13 @@ unsafe extern "C" {
     pub fn add_lump_rpl2(message: *mut SipMsg, bytes: *const u8, length: c_int, flags: c_int) -> *mut c_void;
     pub fn sr_kemi_modules_add(exports: *const Kemi) -> c_int;
     pub fn sr_kemi_eng_get() -> *mut Opaque;
-    pub fn sr_kemi_route(engine: *mut Opaque, message: *mut SipMsg, kind: c_int, function: *const Str, argument: *const Str) -> c_int;
+    pub fn sr_kemi_route(
+        engine: *mut Opaque,
+        message: *mut SipMsg,
+        kind: c_int,
+        function: *const Str,
+        argument: *const Str,
+    ) -> c_int;
     pub fn route_lookup(list: *mut RouteList, name: *const c_char) -> c_int;
     pub fn run_top_route(actions: *mut Opaque, message: *mut SipMsg, context: *mut Opaque) -> c_int;
     pub fn faked_msg_init() -> c_int;

@@ -65,7 +65,8 @@ pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand:
         rest: [0; 32],
     };
     let header_block = request.header_block();
-    let [method, headers, body] = [request.method, &header_block, request.body.as_ref().map_or("", |body| &body.text)].map(Str::of);
+    let [method, headers, body] =
+        [request.method, &header_block, request.body.as_ref().map_or("", |body| &body.text)].map(Str::of);
     let mut uac = sys::UacRequest {
         method: &method,
         headers: &headers,
@@ -86,7 +87,8 @@ pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand:
 extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::CallbackParameters) {
     guarded(|| {
         // SAFETY: `tm` passes its parameters, and in them the place of ours, valid for this call.
-        let (number, code, reply) = unsafe { (*(*parameters).parameter, (*parameters).code, (*parameters).reply) };
+        let (number, code, reply) =
+            unsafe { (*(*parameters).parameter, (*parameters).code, (*parameters).reply) };
         let mut response = Response::new(code.try_into().unwrap_or(500));
         if !response.is_success() && !reply.is_null() && reply.addr() != usize::MAX {
             // SAFETY: it is a real response, which is live for this call.
@@ -95,7 +97,9 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
                 response = Response { status: response.status, ..Response::relayed(&parsed) };
             }
         }
-        if let Some(Err(error)) = MODULE.get().map(|module| module.link.post(&Post::Outcome(number as u64, response))) {
+        if let Some(Err(error)) =
+            MODULE.get().map(|module| module.link.post(&Post::Outcome(number as u64, response)))
+        {
             log::warn!("the outcome of a request was dropped, so it will be sent again: {error:#}");
         }
     });

@@ -47,7 +47,11 @@ mod tests {
         let table = Admissions(super::super::zeroed(BUCKET));
         let keys: Vec<_> = (1..=9).map(|number| Key(number << 3)).collect();
         keys.iter().for_each(|&key| table.set(key, [Service::Mcdata].into_iter().collect()));
-        assert!(keys[..8].iter().all(|&key| table.admits(key, Service::Mcdata) && !table.admits(key, Service::Mcptt)));
+        assert!(
+            keys[..8]
+                .iter()
+                .all(|&key| table.admits(key, Service::Mcdata) && !table.admits(key, Service::Mcptt))
+        );
         assert!(!table.admits(keys[8], Service::Mcdata));
 
         table.set(keys[0], Services::NONE);

@@ -7,7 +7,10 @@ mod throttle;
 
 use std::{
     hash::{BuildHasher, RandomState},
-    sync::atomic::{AtomicU64, Ordering::{Relaxed, SeqCst}},
+    sync::atomic::{
+        AtomicU64,
+        Ordering::{Relaxed, SeqCst},
+    },
 };
 
 use mcx_wire::Uri;

@@ -48,7 +48,10 @@ impl Reports {
     /// Returns false if the queue is full.
     pub fn push(&self, report: &Report) -> bool {
         let has_room = |tail: u64| tail.saturating_sub(self.head.load(Acquire)) < Self::CAPACITY;
-        let Ok(position) = self.tail.fetch_update(SeqCst, SeqCst, |tail| has_room(tail).then_some(tail + 1)) else { return false };
+        let Ok(position) = self.tail.fetch_update(SeqCst, SeqCst, |tail| has_room(tail).then_some(tail + 1))
+        else {
+            return false;
+        };
         let slot = self.slot(position);
         slot[1..].iter().zip(encode(report)).for_each(|(word, value)| word.store(value, Relaxed));
         slot[0].store(position + 1, Release);
@@ -112,7 +115,12 @@ mod tests {
             heading_deg: odd.then_some(275.0),
             time: Time::from_timestamp_micros(number.into()).filter(|_| odd),
         };
-        Report { sender: Key(worker << 3), service: Service::ALL[number as usize % 3], emergency: odd, fix: (number % 5 > 0).then_some(fix) }
+        Report {
+            sender: Key(worker << 3),
+            service: Service::ALL[number as usize % 3],
+            emergency: odd,
+            fix: (number % 5 > 0).then_some(fix),
+        }
     }
 
     #[test]

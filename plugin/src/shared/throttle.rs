@@ -17,7 +17,10 @@ impl Throttle {
         let cost = 1_000_000 / per_second;
         let limit = now + cost * burst;
         // A time far beyond the limit was left by a clock that has since been set back.
-        let spend = |spent: u64| Some(if spent > limit + 1_000_000 { now } else { spent.max(now) } + cost).filter(|&spent| spent <= limit);
+        let spend = |spent: u64| {
+            Some(if spent > limit + 1_000_000 { now } else { spent.max(now) } + cost)
+                .filter(|&spent| spent <= limit)
+        };
         self.0[((key.0 >> 3) + class) as usize % self.0.len()].fetch_update(Relaxed, Relaxed, spend).is_ok()
     }
 }

@@ -39,9 +39,18 @@ pub struct Committer {
 }
 
 impl Committer {
-    pub fn new(mut journal: Journal, inputs: Receiver<Input>, writer: Sender<Arc<Batch>>, engine: Sender<News>, gauges: Arc<Gauges>) -> Self {
+    pub fn new(
+        mut journal: Journal,
+        inputs: Receiver<Input>,
+        writer: Sender<Arc<Batch>>,
+        engine: Sender<News>,
+        gauges: Arc<Gauges>,
+    ) -> Self {
         let now = Instant::now();
-        let recovered = journal.recover().inspect_err(|error| log::error!("cannot read the journal: {error}")).unwrap_or_default();
+        let recovered = journal
+            .recover()
+            .inspect_err(|error| log::error!("cannot read the journal: {error}"))
+            .unwrap_or_default();
         if !recovered.is_empty() {
             log::warn!("{} batches from the journal go to Postgres first", recovered.len());
         }
@@ -49,7 +58,18 @@ impl Committer {
         unwritten.iter().for_each(|(batch, _)| drop(writer.send(batch.clone())));
         gauges.recovered.store(unwritten.is_empty(), SeqCst);
         let journaled = unwritten.len();
-        Self { journal, inputs, writer, engine, gauges, unwritten, journaled, is_journaling: journaled > 0, is_full: false, last_progress: now }
+        Self {
+            journal,
+            inputs,
+            writer,
+            engine,
+            gauges,
+            unwritten,
+            journaled,
+            is_journaling: journaled > 0,
+            is_full: false,
+            last_progress: now,
+        }
     }
 
     pub fn run(&mut self) {
@@ -97,7 +117,11 @@ impl Committer {
         }
         let oldest = self.unwritten.front().map(|(_, since)| since.elapsed());
         // Under steady traffic something is always on its way, so "caught up" means "on time again".
-        if self.is_journaling && self.journaled == 0 && !self.gauges.isolated.load(SeqCst) && oldest.is_none_or(|age| age < PATIENCE) {
+        if self.is_journaling
+            && self.journaled == 0
+            && !self.gauges.isolated.load(SeqCst)
+            && oldest.is_none_or(|age| age < PATIENCE)
+        {
             if let Err(error) = self.journal.clear() {
                 log::error!("cannot empty the journal: {error}");
             }
@@ -122,11 +146,14 @@ impl Committer {
             match self.journal.append(self.unwritten.range(self.journaled..).map(|(batch, _)| &**batch)) {
                 Ok(()) => self.journaled = self.unwritten.len(),
                 Err(error) => {
-                    log::error!("cannot write to the journal, so changes are refused until Postgres is back: {error}");
+                    log::error!(
+                        "cannot write to the journal, so changes are refused until Postgres is back: {error}"
+                    );
                     self.is_full = true;
                 }
             }
         }
-        let _ = self.engine.send(if self.is_full { News::Full(last.number) } else { News::Durable(last.number) });
+        let _ =
+            self.engine.send(if self.is_full { News::Full(last.number) } else { News::Durable(last.number) });
     }
 }

@@ -35,10 +35,15 @@ impl Database {
         }
         // The driver knows neither the verifying modes nor `sslrootcert`.
         let (base, query) = url.split_once('?').unwrap_or((url, ""));
-        let option = |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-        let rest: Vec<_> = query.split('&').filter(|pair| !pair.starts_with("sslmode=") && !pair.starts_with("sslrootcert=")).collect();
+        let option =
+            |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        let rest: Vec<_> = query
+            .split('&')
+            .filter(|pair| !pair.starts_with("sslmode=") && !pair.starts_with("sslrootcert="))
+            .collect();
         let parsed = format!("{base}?{}", rest.join("&")).parse();
-        let mut config: tokio_postgres::Config = parsed.map_err(|_| anyhow!("is not a valid Postgres URL, or has an unknown option"))?;
+        let mut config: tokio_postgres::Config =
+            parsed.map_err(|_| anyhow!("is not a valid Postgres URL, or has an unknown option"))?;
         anyhow::ensure!(!config.get_hosts().is_empty(), "names no host");
         let (mode, verifies) = match option("sslmode").unwrap_or("prefer") {
             "disable" => (SslMode::Disable, false),
@@ -114,12 +119,18 @@ impl Drop for Session {
 }
 
 pub async fn within<T>(deadline: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(deadline, work).await.map_err(|_| anyhow!("Postgres did not answer within {deadline:?}"))?
+    tokio::time::timeout(deadline, work)
+        .await
+        .map_err(|_| anyhow!("Postgres did not answer within {deadline:?}"))?
 }
 
 /// Runs a store thread's work on a runtime of its own.
 pub fn block_on(work: impl Future<Output = ()>) {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime can be built").block_on(work);
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .expect("a runtime can be built")
+        .block_on(work);
 }
 
 /// Logs a failure when it starts and when it ends, not each time.
@@ -137,18 +148,25 @@ impl Outage {
 }
 
 fn tls(verifies: bool, root_file: Option<PathBuf>) -> Result<ClientConfig> {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
     let provider = Arc::new(crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
+    let builder =
+        ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
     if !verifies {
         let verifier = Arc::new(AnyCertificate(provider.signature_verification_algorithms));
         return Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth());
     }
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(match root_file {
-        Some(path) => CertificateDer::pem_file_iter(&path).and_then(Iterator::collect).with_context(|| format!("cannot read sslrootcert {}", path.display()))?,
+        Some(path) => CertificateDer::pem_file_iter(&path)
+            .and_then(Iterator::collect)
+            .with_context(|| format!("cannot read sslrootcert {}", path.display()))?,
         None => rustls_native_certs::load_native_certs().certs,
     });
-    anyhow::ensure!(!roots.is_empty(), "there is no root certificate to verify the server with; set sslrootcert");
+    anyhow::ensure!(
+        !roots.is_empty(),
+        "there is no root certificate to verify the server with; set sslrootcert"
+    );
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
@@ -157,15 +175,32 @@ fn tls(verifies: bool, root_file: Option<PathBuf>) -> Result<ClientConfig> {
 struct AnyCertificate(WebPkiSupportedAlgorithms);
 
 impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(&self, _: &CertificateDer<'_>, _: &[CertificateDer<'_>], _: &ServerName<'_>, _: &[u8], _: UnixTime) -> Result<ServerCertVerified, rustls::Error> {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, message: &[u8], certificate: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Result<HandshakeSignatureValid, rustls::Error> {
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
         crypto::verify_tls12_signature(message, certificate, signed, &self.0)
     }
 
-    fn verify_tls13_signature(&self, message: &[u8], certificate: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Result<HandshakeSignatureValid, rustls::Error> {
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
         crypto::verify_tls13_signature(message, certificate, signed, &self.0)
     }
 

@@ -30,7 +30,8 @@ const DEADLINE: Duration = Duration::from_secs(5);
 const LONG_DEADLINE: Duration = Duration::from_secs(120);
 /// After an outage every heartbeat is stale. The other nodes get this long to be heard again.
 const GRACE: Duration = Duration::from_secs(5);
-const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '5min'";
+const BEGIN: &str =
+    "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '5min'";
 
 /// Where the feed has got to.
 struct Cursor {
@@ -66,15 +67,33 @@ impl Feed {
         gauges: Arc<Gauges>,
     ) -> Self {
         let (again, peers, trusting_since) = (Vec::new(), Vec::new(), Instant::now());
-        Self { database, node, wants, waker, engine, gauges, session: None, cursor: None, load_after: Some(0), again, peers, trusting_since }
+        Self {
+            database,
+            node,
+            wants,
+            waker,
+            engine,
+            gauges,
+            session: None,
+            cursor: None,
+            load_after: Some(0),
+            again,
+            peers,
+            trusting_since,
+        }
     }
 
     pub async fn run(&mut self) {
         let mut outage = Outage::default();
         loop {
             let committed = self.gauges.committed.load(SeqCst);
-            let may_load = self.gauges.recovered.load(SeqCst) && self.load_after.is_some_and(|needed| needed <= committed);
-            let mut wait = if self.load_after.is_some() || !self.again.is_empty() { Duration::from_millis(10) } else { POLL };
+            let may_load = self.gauges.recovered.load(SeqCst)
+                && self.load_after.is_some_and(|needed| needed <= committed);
+            let mut wait = if self.load_after.is_some() || !self.again.is_empty() {
+                Duration::from_millis(10)
+            } else {
+                POLL
+            };
             if may_load || self.cursor.is_some() {
                 let result = self.step(committed).await;
                 outage.note("read from Postgres", &result);
@@ -100,15 +119,24 @@ impl Feed {
             Some(session) => session,
             None => {
                 let (waker, node) = (self.waker.clone(), self.node);
-                let session = self.database.connect(move |origin| drop((origin != &**node).then(|| waker.send(Want::Poll)))).await?;
-                within(DEADLINE, async { Ok(session.client.batch_execute("LISTEN mcx_changes").await?) }).await?;
+                let session = self
+                    .database
+                    .connect(move |origin| drop((origin != &**node).then(|| waker.send(Want::Poll))))
+                    .await?;
+                within(DEADLINE, async { Ok(session.client.batch_execute("LISTEN mcx_changes").await?) })
+                    .await?;
                 session
             }
         };
-        let (cursor, alive, stopped) = within(DEADLINE, self.begin(&mut session)).await.map_err(schema_hint)?;
+        let (cursor, alive, stopped) =
+            within(DEADLINE, self.begin(&mut session)).await.map_err(schema_hint)?;
         let news = match &self.cursor {
             None => self.load(&mut session, alive).await?,
-            Some(last) if last.timeline != cursor.timeline || last.next_xid > cursor.next_xid || last.taken.elapsed() > CHANGES_KEPT / 2 => {
+            Some(last)
+                if last.timeline != cursor.timeline
+                    || last.next_xid > cursor.next_xid
+                    || last.taken.elapsed() > CHANGES_KEPT / 2 =>
+            {
                 log::warn!("Postgres has been replaced, or was away too long: loading everything again");
                 (self.cursor, self.again) = (None, Vec::new());
                 let _ = self.engine.send(News::Lost);
@@ -135,9 +163,23 @@ impl Feed {
                 ARRAY(SELECT id::text FROM live_nodes WHERE id <> $1::text ORDER BY id), ARRAY(SELECT id::text FROM nodes WHERE stopped)";
         let statement = session.prepared(sql).await?;
         let (client, node) = (&session.client, &**self.node);
-        let ((), row) = futures_util::future::try_join(client.batch_execute(BEGIN), client.query_one(&statement, &[&node])).await?;
-        let ids = |column| row.get::<_, Vec<&str>>(column).into_iter().filter_map(|id| id.parse().ok()).collect();
-        Ok((Cursor { snapshot: row.get(0), timeline: row.get(1), next_xid: row.get(2), taken: Instant::now() }, ids(3), ids(4)))
+        let ((), row) = futures_util::future::try_join(
+            client.batch_execute(BEGIN),
+            client.query_one(&statement, &[&node]),
+        )
+        .await?;
+        let ids =
+            |column| row.get::<_, Vec<&str>>(column).into_iter().filter_map(|id| id.parse().ok()).collect();
+        Ok((
+            Cursor {
+                snapshot: row.get(0),
+                timeline: row.get(1),
+                next_xid: row.get(2),
+                taken: Instant::now(),
+            },
+            ids(3),
+            ids(4),
+        ))
     }
 
     async fn load(&mut self, session: &mut Session, peers: Vec<Id>) -> Result<News> {
@@ -151,8 +193,13 @@ impl Feed {
             }
         };
         for source in TABLES {
-            let sql = format!("SELECT id::text, row_to_json(t)::text FROM {} t WHERE {}", source.table, source.live);
-            let mut rows = pin!(within(LONG_DEADLINE, async { Ok(session.client.query_raw(&sql, [""; 0]).await?) }).await?);
+            let sql = format!(
+                "SELECT id::text, row_to_json(t)::text FROM {} t WHERE {}",
+                source.table, source.live
+            );
+            let mut rows = pin!(
+                within(LONG_DEADLINE, async { Ok(session.client.query_raw(&sql, [""; 0]).await?) }).await?
+            );
             while let Some(row) = within(LONG_DEADLINE, async { Ok(rows.try_next().await?) }).await? {
                 read(source, row.get(0), row.get(1)).into_iter().for_each(&mut add);
             }
@@ -165,18 +212,31 @@ impl Feed {
         Ok(News::Loaded(peers))
     }
 
-    async fn poll(&mut self, session: &mut Session, committed: u64, mut peers: Vec<Id>, stopped: &[Id]) -> Result<News> {
+    async fn poll(
+        &mut self,
+        session: &mut Session,
+        committed: u64,
+        mut peers: Vec<Id>,
+        stopped: &[Id],
+    ) -> Result<News> {
         let sql = "SELECT \"table\", ids FROM changes, (SELECT $1::text::pg_snapshot AS last) s
             WHERE xid >= pg_snapshot_xmin($1::text::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
             AND NOT pg_visible_in_snapshot(xid, last) AND origin <> $2";
         let last = self.cursor.as_ref().map(|cursor| &cursor.snapshot);
         let statement = within(DEADLINE, session.prepared(sql)).await?;
-        let entries = within(DEADLINE, async { Ok(session.client.query(&statement, &[&last, &&**self.node]).await?) }).await?;
+        let entries =
+            within(DEADLINE, async { Ok(session.client.query(&statement, &[&last, &&**self.node]).await?) })
+                .await?;
         let logged = entries.iter().flat_map(|entry| {
-            let table = TABLES.iter().map(|source| source.table).find(|table| *table == entry.get::<_, &str>(0));
+            let table =
+                TABLES.iter().map(|source| source.table).find(|table| *table == entry.get::<_, &str>(0));
             entry.get::<_, Vec<String>>(1).into_iter().filter_map(move |id| Some((table?, id)))
         });
-        let again = self.again.iter().filter(|(needed, _)| *needed <= committed).flat_map(|(_, keys)| keys.iter().cloned());
+        let again = self
+            .again
+            .iter()
+            .filter(|(needed, _)| *needed <= committed)
+            .flat_map(|(_, keys)| keys.iter().cloned());
         let rows = read_rows(session, logged.chain(again)).await?;
 
         if Instant::now() < self.trusting_since {
@@ -209,11 +269,18 @@ fn schema_hint(error: anyhow::Error) -> anyhow::Error {
 
 /// A row that cannot be read leaves the last good one in force.
 fn read(source: &Source, id: &str, row: Option<&str>) -> Option<Change> {
-    (source.read)(id, row).inspect_err(|error| log::error!("row {id:?} of {} is unusable, and is ignored: {error}", source.table)).ok()
+    (source.read)(id, row)
+        .inspect_err(|error| {
+            log::error!("row {id:?} of {} is unusable, and is ignored: {error}", source.table)
+        })
+        .ok()
 }
 
 /// The present state of these rows, in the order in which to apply them.
-pub async fn read_rows(session: &mut Session, keys: impl Iterator<Item = RowKey>) -> Result<Vec<(RowKey, Change)>> {
+pub async fn read_rows(
+    session: &mut Session,
+    keys: impl Iterator<Item = RowKey>,
+) -> Result<Vec<(RowKey, Change)>> {
     let mut by_table: BTreeMap<&str, BTreeSet<String>> = BTreeMap::new();
     for (table, id) in keys {
         by_table.entry(table).or_default().insert(id);
@@ -221,10 +288,15 @@ pub async fn read_rows(session: &mut Session, keys: impl Iterator<Item = RowKey>
     let mut changes = Vec::new();
     for source in TABLES {
         let Some(ids) = by_table.remove(source.table) else { continue };
-        let sql = format!("SELECT k, (SELECT row_to_json(t)::text FROM {} t WHERE id = k COLLATE \"C\" AND ({})) FROM unnest($1::text[]) k", source.table, source.live);
+        let sql = format!(
+            "SELECT k, (SELECT row_to_json(t)::text FROM {} t WHERE id = k COLLATE \"C\" AND ({})) FROM unnest($1::text[]) k",
+            source.table, source.live
+        );
         let statement = session.prepared(&sql).await?;
         for row in session.client.query(&statement, &[&Vec::from_iter(ids)]).await? {
-            changes.extend(read(source, row.get(0), row.get(1)).map(|change| ((source.table, row.get(0)), change)));
+            changes.extend(
+                read(source, row.get(0), row.get(1)).map(|change| ((source.table, row.get(0)), change)),
+            );
         }
     }
     Ok(changes)

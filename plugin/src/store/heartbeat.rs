@@ -36,7 +36,9 @@ pub async fn run(database: &Database, node: &str, beats: &Receiver<Beat>) {
             Err(_) => slot = None,
         }
         if contested % 60 == 10 {
-            log::error!("another node is called {node} too, and the two cannot hear each other; set node_name");
+            log::error!(
+                "another node is called {node} too, and the two cannot hear each other; set node_name"
+            );
         }
         if let Beat::Stopped(done) = beat {
             let _ = done.send(());

@@ -20,15 +20,19 @@ pub struct Journal {
 impl Journal {
     pub fn open(path: &Path, limit: u64) -> Result<Self> {
         let open = || -> io::Result<File> {
-            let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+            let directory =
+                path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
             fs::create_dir_all(directory)?;
-            let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+            let file =
+                File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
             File::open(directory)?.sync_all()?;
             Ok(file)
         };
         let file = open().with_context(|| format!("cannot open {}", path.display()))?;
         // The processes of a Kamailio that was just killed may still be letting go of it.
-        let is_locked = (0..40).any(|_| file.try_lock().inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(50))).is_ok());
+        let is_locked = (0..40).any(|_| {
+            file.try_lock().inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(50))).is_ok()
+        });
         anyhow::ensure!(is_locked, "{} is in use by another node", path.display());
         Ok(Self { length: file.metadata()?.len(), file, limit })
     }
@@ -45,7 +49,11 @@ impl Journal {
         self.length = bytes.len() as u64;
         self.file.set_len(self.length)?;
         let read = |(index, line)| {
-            serde_json::from_slice(line).inspect_err(|error| log::error!("line {} of the journal is damaged, and is skipped: {error}", index + 1)).ok()
+            serde_json::from_slice(line)
+                .inspect_err(|error| {
+                    log::error!("line {} of the journal is damaged, and is skipped: {error}", index + 1)
+                })
+                .ok()
         };
         Ok(bytes.split_inclusive(|&byte| byte == b'\n').enumerate().filter_map(read).collect())
     }
@@ -60,7 +68,10 @@ impl Journal {
         if self.length + bytes.len() as u64 > self.limit {
             return Err(io::Error::other("it has reached journal_size_mb"));
         }
-        self.file.write_all_at(&bytes, self.length).and_then(|()| self.file.sync_data()).inspect_err(|_| drop(self.file.set_len(self.length)))?;
+        self.file
+            .write_all_at(&bytes, self.length)
+            .and_then(|()| self.file.sync_data())
+            .inspect_err(|_| drop(self.file.set_len(self.length)))?;
         self.length += bytes.len() as u64;
         Ok(())
     }

@@ -108,13 +108,23 @@ impl Store {
         let (positions, unsaved) = bounded(0);
         let (beats, due_beats) = bounded(1);
 
-        let mut committer = committer::Committer::new(journal, inputs, to_writer, tell.clone(), gauges.clone());
+        let mut committer =
+            committer::Committer::new(journal, inputs, to_writer, tell.clone(), gauges.clone());
         host::spawn("committer", move || committer.run())?;
-        let mut writer = writer::Writer::new(database, unwritten, batches.clone(), tell.clone(), wants.clone(), gauges.clone());
+        let mut writer = writer::Writer::new(
+            database,
+            unwritten,
+            batches.clone(),
+            tell.clone(),
+            wants.clone(),
+            gauges.clone(),
+        );
         host::spawn("writer", move || connection::block_on(writer.run()))?;
         let mut feed = feed::Feed::new(database, node, wanted, wants.clone(), tell, gauges.clone());
         host::spawn("feed", move || connection::block_on(feed.run()))?;
-        host::spawn("positions", move || connection::block_on(positions::run(database, config.retention, &unsaved)))?;
+        host::spawn("positions", move || {
+            connection::block_on(positions::run(database, config.retention, &unsaved))
+        })?;
         host::spawn("heartbeat", move || connection::block_on(heartbeat::run(database, node, &due_beats)))?;
         host::spawn("upkeep", move || connection::block_on(upkeep::run(database, config.retention)))?;
         Ok(Self { news, gauges, batches, wants, positions, beats })

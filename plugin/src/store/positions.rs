@@ -26,7 +26,10 @@ pub async fn run(database: &Database, retention: Retention, batches: &Receiver<V
     for batch in batches {
         for positions in batch.chunks(MAX_ROWS_PER_STATEMENT) {
             loop {
-                let result = within(DEADLINE, async { write(database.session(&mut session).await?, positions, retention).await }).await;
+                let result = within(DEADLINE, async {
+                    write(database.session(&mut session).await?, positions, retention).await
+                })
+                .await;
                 outage.note("write positions", &result);
                 if result.is_ok() {
                     break;
@@ -39,11 +42,16 @@ pub async fn run(database: &Database, retention: Retention, batches: &Receiver<V
 }
 
 async fn write(session: &mut Session, positions: &[Position], retention: Retention) -> Result<()> {
-    fn column<'p, T: ToSql + Sync + 'p>(positions: &'p [Position], value: impl Fn(&'p Position) -> T) -> Box<dyn ToSql + Sync + 'p> {
+    fn column<'p, T: ToSql + Sync + 'p>(
+        positions: &'p [Position],
+        value: impl Fn(&'p Position) -> T,
+    ) -> Box<dyn ToSql + Sync + 'p> {
         Box::new(positions.iter().map(value).collect::<Vec<T>>())
     }
     let columns = [
-        column(positions, |position| [&position.user, position.service.names().name, &position.address.key()].join("/")),
+        column(positions, |position| {
+            [&position.user, position.service.names().name, &position.address.key()].join("/")
+        }),
         column(positions, |position| &*position.user),
         column(positions, |position| position.service.names().name),
         column(positions, |position| position.address.as_str()),
@@ -63,7 +71,11 @@ async fn write(session: &mut Session, positions: &[Position], retention: Retenti
             received_at = excluded.received_at
         WHERE p.received_at < excluded.received_at"
     );
-    let sql = if retention.position_hours > 0 { format!("WITH latest AS ({latest}) INSERT INTO position_history {known}") } else { latest };
+    let sql = if retention.position_hours > 0 {
+        format!("WITH latest AS ({latest}) INSERT INTO position_history {known}")
+    } else {
+        latest
+    };
     let statement = session.prepared(&sql).await?;
     session.client.execute(&statement, &columns.each_ref().map(|column| &**column as _)).await?;
     Ok(())
@@ -76,7 +88,9 @@ pub async fn read(session: &Session, living: Option<&[&str]>, add: &mut impl FnM
     let mut rows = pin!(session.client.query_raw(sql, [living]).await?);
     while let Some(row) = rows.try_next().await? {
         let text = |column| row.get::<_, &str>(column);
-        let (Ok(user), Ok(service), Ok(address)) = (text(0).parse(), text(1).parse(), text(2).parse()) else { continue };
+        let (Ok(user), Ok(service), Ok(address)) = (text(0).parse(), text(1).parse(), text(2).parse()) else {
+            continue;
+        };
         let fix = Fix {
             latitude: row.get(3),
             longitude: row.get(4),

@@ -28,7 +28,8 @@ pub async fn run(database: &Database, retention: Retention) {
 
 async fn prune(database: &Database, retention: Retention) -> Result<()> {
     let ago = |seconds: u64| format!("now() - interval '{seconds} seconds'");
-    let (history, positions) = (ago(u64::from(retention.history_days) * 86_400), ago(u64::from(retention.position_hours) * 3600));
+    let (history, positions) =
+        (ago(u64::from(retention.history_days) * 86_400), ago(u64::from(retention.position_hours) * 3600));
     let session = database.connect(|_| {}).await?;
     for (table, condition) in [
         ("changes", format!("at < {}", ago(CHANGES_KEPT.as_secs()))),
@@ -37,11 +38,21 @@ async fn prune(database: &Database, retention: Retention) -> Result<()> {
         ("position_history", format!("received_at < {positions}")),
         // A webhook that is behind keeps the events that it has yet to get.
         ("events", format!("time < {history} AND position <= ALL (SELECT position FROM webhooks)")),
-        ("deliveries", format!("state NOT IN ('pending', 'delivered', 'cancelling') AND alert IN (SELECT id FROM alerts WHERE ended_at < {history})")),
-        ("alerts", format!("ended_at < {history} AND NOT EXISTS (SELECT FROM deliveries WHERE alert = alerts.id)")),
+        (
+            "deliveries",
+            format!(
+                "state NOT IN ('pending', 'delivered', 'cancelling') AND alert IN (SELECT id FROM alerts WHERE ended_at < {history})"
+            ),
+        ),
+        (
+            "alerts",
+            format!("ended_at < {history} AND NOT EXISTS (SELECT FROM deliveries WHERE alert = alerts.id)"),
+        ),
     ] {
         // In slices, so that no transaction grows long.
-        let sql = format!("DELETE FROM {table} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {table} WHERE {condition} LIMIT 10000))");
+        let sql = format!(
+            "DELETE FROM {table} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {table} WHERE {condition} LIMIT 10000))"
+        );
         while session.client.execute(&sql, &[]).await? == 10_000 {}
     }
     Ok(())

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
-use futures_util::future::{join3, join_all};
+use futures_util::future::{join_all, join3};
 use mcx_procedures::{TABLES, Write};
 use mcx_wire::Time;
 use tokio::sync::mpsc::UnboundedSender;
@@ -52,7 +52,17 @@ impl Writer {
         feed: UnboundedSender<Want>,
         gauges: Arc<Gauges>,
     ) -> Self {
-        Self { database, batches, committer, engine, feed, gauges, session: None, upserts: HashMap::new(), waiting: Vec::new() }
+        Self {
+            database,
+            batches,
+            committer,
+            engine,
+            feed,
+            gauges,
+            session: None,
+            upserts: HashMap::new(),
+            waiting: Vec::new(),
+        }
     }
 
     pub async fn run(&mut self) {
@@ -62,7 +72,9 @@ impl Writer {
                 self.waiting.extend(self.batches.recv());
             }
             let mut size: usize = self.waiting.iter().map(|batch| batch.writes.len()).sum();
-            while size < MAX_WRITES_PER_TRANSACTION && let Ok(batch) = self.batches.try_recv() {
+            while size < MAX_WRITES_PER_TRANSACTION
+                && let Ok(batch) = self.batches.try_recv()
+            {
                 size += batch.writes.len();
                 self.waiting.push(batch);
             }
@@ -93,7 +105,8 @@ impl Writer {
             if let Some(session) = &mut self.session
                 && let Ok(rows) = within(DEADLINE, feed::read_rows(session, refused.iter().cloned())).await
             {
-                let _ = self.engine.send(News::Changed { committed, rows, positions: Vec::new(), peers: None });
+                let _ =
+                    self.engine.send(News::Changed { committed, rows, positions: Vec::new(), peers: None });
             }
             // The feed may have passed on something newer meanwhile, so it has the last word.
             let _ = self.feed.send(Want::Rows(committed, refused));
@@ -111,7 +124,11 @@ impl Writer {
         let mut refused = Vec::new();
         for (write, at) in writes() {
             match within(DEADLINE, self.write([(write, at)].into_iter())).await {
-                Err(error) if is_bad_data(&error) => log::error!("Postgres refuses row {:?} of {}, which is dropped: {error:#}", write.id, write.table),
+                Err(error) if is_bad_data(&error) => log::error!(
+                    "Postgres refuses row {:?} of {}, which is dropped: {error:#}",
+                    write.id,
+                    write.table
+                ),
                 result => refused.extend(result?),
             }
         }
@@ -141,15 +158,24 @@ impl Writer {
         }
         // The driver sends each request when it is first polled, so these go in order without waiting.
         let client = &session.client;
-        let queries = join_all(steps.iter().map(|(statement, json, ..)| async move { client.query_one(statement, &[json, &is_late]).await }));
-        let (begun, answers, committed) = join3(client.batch_execute("BEGIN"), queries, client.batch_execute("COMMIT")).await;
+        let queries = join_all(steps.iter().map(|(statement, json, ..)| async move {
+            client.query_one(statement, &[json, &is_late]).await
+        }));
+        let (begun, answers, committed) =
+            join3(client.batch_execute("BEGIN"), queries, client.batch_execute("COMMIT")).await;
         begun?;
         let mut refused = Vec::new();
         for ((_, _, table, is_put, rows), answer) in steps.iter().zip(answers) {
             let answer = answer?;
             let done: HashSet<&str> = answer.get::<_, Vec<&str>>(0).into_iter().collect();
-            if let Some(source) = TABLES.iter().find(|source| source.table == *table).filter(|_| *is_put || is_late) {
-                refused.extend(rows.iter().filter(|(write, _)| !done.contains(&*write.id)).map(|(write, _)| (source.table, write.id.clone())));
+            if let Some(source) =
+                TABLES.iter().find(|source| source.table == *table).filter(|_| *is_put || is_late)
+            {
+                refused.extend(
+                    rows.iter()
+                        .filter(|(write, _)| !done.contains(&*write.id))
+                        .map(|(write, _)| (source.table, write.id.clone())),
+                );
             }
         }
         committed?;
@@ -171,7 +197,8 @@ fn json(rows: &[&(&Write, Time)]) -> String {
         if stamp.0 != Some(at) {
             stamp = (Some(at), at.to_rfc3339());
         }
-        let _ = write!(json, "{{\"id\":{},\"written_at\":\"{}\"", serde_json::Value::from(&*write.id), stamp.1);
+        let _ =
+            write!(json, "{{\"id\":{},\"written_at\":\"{}\"", serde_json::Value::from(&*write.id), stamp.1);
         match write.row.as_ref().and_then(|row| row.get().strip_prefix('{')) {
             Some(columns) => json.extend([",", columns, ","]),
             None => json.push_str("},"),
@@ -197,11 +224,18 @@ fn delete(table: &str) -> String {
 async fn upsert(session: &Session, table: &str, is_log: bool) -> Result<String> {
     let table = quoted(table);
     let sql = "SELECT quote_ident(attname) FROM pg_attribute WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped AND attidentity = ''";
-    let columns: Vec<String> = session.client.query(sql, &[&table]).await?.iter().map(|row| row.get(0)).collect();
-    let updates: Vec<_> = columns.iter().filter(|column| *column != "id").map(|column| format!("{column} = excluded.{column}")).collect();
+    let columns: Vec<String> =
+        session.client.query(sql, &[&table]).await?.iter().map(|row| row.get(0)).collect();
+    let updates: Vec<_> = columns
+        .iter()
+        .filter(|column| *column != "id")
+        .map(|column| format!("{column} = excluded.{column}"))
+        .collect();
     let on_conflict = match is_log {
         true => "NOTHING".to_owned(),
-        false => format!("UPDATE SET {} WHERE NOT $2 OR t.written_at <= excluded.written_at", updates.join(", ")),
+        false => {
+            format!("UPDATE SET {} WHERE NOT $2 OR t.written_at <= excluded.written_at", updates.join(", "))
+        }
     };
     let columns = columns.join(", ");
     Ok(format!(

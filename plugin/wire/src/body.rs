@@ -39,7 +39,8 @@ impl<'a> Parts<'a> {
             return Ok(Self(vec![Part { media_type, content: body }]));
         }
         let boundary = sip::parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty());
-        multipart(boundary.ok_or_else(|| malformed("the multipart Content-Type has no boundary"))?, body).map(Self)
+        multipart(boundary.ok_or_else(|| malformed("the multipart Content-Type has no boundary"))?, body)
+            .map(Self)
     }
 
     pub fn get(&self, media_type: &str) -> Option<&'a [u8]> {
@@ -67,7 +68,11 @@ fn multipart<'a>(boundary: &str, body: &'a [u8]) -> Result<Vec<Part<'a>>, Error>
             parts.push(part(&body[start..at])?);
         }
         if closing {
-            return if parts.is_empty() { Err(malformed("the multipart body has no parts")) } else { Ok(parts) };
+            return if parts.is_empty() {
+                Err(malformed("the multipart body has no parts"))
+            } else {
+                Ok(parts)
+            };
         }
         open = line_end.map(|end| at + delimiter.len() + end + 1);
     }
@@ -106,7 +111,9 @@ impl Body {
         while let Some(clash) = [&self.text, &second.text].into_iter().find(|text| text.contains(&boundary)) {
             boundary = format!("mcx-{:x}", digest(&format!("{boundary}{clash}")));
         }
-        let frame = |part: &Self| format!("--{boundary}\r\nContent-Type: {}\r\n\r\n{}\r\n", part.content_type, part.text);
+        let frame = |part: &Self| {
+            format!("--{boundary}\r\nContent-Type: {}\r\n\r\n{}\r\n", part.content_type, part.text)
+        };
         Self {
             text: format!("{}{}--{boundary}--\r\n", frame(&self), frame(&second)),
             content_type: format!("multipart/mixed;boundary={boundary}"),
@@ -120,7 +127,8 @@ impl Body {
 
 /// FNV-1a. Stored digests must mean the same in every release, which `std`'s hashers do not promise.
 pub fn digest(text: &str) -> u64 {
-    text.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3))
+    text.bytes()
+        .fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3))
 }
 
 #[cfg(test)]

@@ -104,7 +104,8 @@ impl Reader<'_, '_> {
                     memmem::find(self.message.body, text.as_bytes()).is_some()
                         || self.message.headers.get("Content-Type").is_some_and(|value| value.contains(text))
                 };
-                let mentioned = Service::find(|names| mentions(names.info_type) || mentions(names.location_type));
+                let mentioned =
+                    Service::find(|names| mentions(names.info_type) || mentions(names.location_type));
                 self.service = mentioned.or(self.service);
                 if self.service.is_some() && !mentions("vnd.3gpp.mcdata-signalling") {
                     return Err(error.into());
@@ -112,7 +113,9 @@ impl Reader<'_, '_> {
             }
         }
         let has = |media_type| self.parts.get(media_type).is_some();
-        let typed = Service::find(|names| has(names.info_type) || has(names.location_type) || has(names.command_type));
+        let typed = Service::find(|names| {
+            has(names.info_type) || has(names.location_type) || has(names.command_type)
+        });
         self.service = typed.or(self.service);
         Ok(())
     }
@@ -135,7 +138,10 @@ impl Reader<'_, '_> {
 
     fn message(&mut self) -> Reading {
         if self.parts.0.iter().any(|part| {
-            matches!(&*part.media_type, "application/vnd.3gpp.mcdata-signalling" | "application/vnd.3gpp.mcdata-payload")
+            matches!(
+                &*part.media_type,
+                "application/vnd.3gpp.mcdata-signalling" | "application/vnd.3gpp.mcdata-payload"
+            )
         }) {
             return Ok(None);
         }
@@ -147,7 +153,8 @@ impl Reader<'_, '_> {
         let (info, headers) = (&self.info, &self.message.headers);
         if info.alert_ind.or(info.emergency_ind).or(info.adhoc_alert_ind).is_some() {
             // A notification or a receipt on its way to somebody's client.
-            let for_a_client = info.calling_group_id.is_some() || info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd).is_some();
+            let for_a_client = info.calling_group_id.is_some()
+                || info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd).is_some();
             if for_a_client && !self.addressed {
                 return Ok(None);
             }
@@ -156,8 +163,12 @@ impl Reader<'_, '_> {
                 Some(Ok(Location::Report(report))) => Some(report),
                 _ => None,
             };
-            let has_icsi = headers.icsi_refs("Accept-Contact").iter().any(|icsi| icsi.eq_ignore_ascii_case(service.names().icsi));
-            let identity = [headers.get("Call-ID"), headers.tag("From"), headers.get("CSeq")].map(Option::unwrap_or_default);
+            let has_icsi = headers
+                .icsi_refs("Accept-Contact")
+                .iter()
+                .any(|icsi| icsi.eq_ignore_ascii_case(service.names().icsi));
+            let identity = [headers.get("Call-ID"), headers.tag("From"), headers.get("CSeq")]
+                .map(Option::unwrap_or_default);
             let fingerprint = format!("{:016x}", digest(&identity.join("\n")));
             return Ok(Some(Kind::Emergency(Emergency { location, has_icsi, fingerprint })));
         }
@@ -170,9 +181,12 @@ impl Reader<'_, '_> {
         Ok(match location? {
             // The location that comes with some other procedure's request.
             _ if info.request_type.is_some() => None,
-            Location::Report(report) if self.addressed || report.reporting_uri.is_none() => Some(Kind::Report(report)),
+            Location::Report(report) if self.addressed || report.reporting_uri.is_none() => {
+                Some(Kind::Report(report))
+            }
             Location::Request(request) if self.addressed => {
-                let targets = self.parts.get(lists::RESOURCE_LISTS_TYPE).map(lists::resource_list).transpose()?;
+                let targets =
+                    self.parts.get(lists::RESOURCE_LISTS_TYPE).map(lists::resource_list).transpose()?;
                 Some(Kind::LocationRequest { request, targets: targets.unwrap_or_default() })
             }
             Location::Configuration(_) if self.addressed => Some(Kind::LocationConfiguration),
@@ -238,13 +252,17 @@ impl Reader<'_, '_> {
         }
         let missing = |name: &str| malformed(format!("{name} is missing or unreadable"));
         let token = |name: &str, text: Option<&str>| match text {
-            Some(text) if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()) => label(name, text),
+            Some(text) if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                label(name, text)
+            }
             _ => Err(missing(name)),
         };
         let party = |name| headers.uris(name).next().ok_or_else(|| missing(name));
         let record_route: Vec<Uri> = headers.uris("Record-Route").collect();
         if record_route.len() > MAX_ROUTES {
-            return Err(Error::TooLarge(format!("there are more than {MAX_ROUTES} Record-Route values")).into());
+            return Err(
+                Error::TooLarge(format!("there are more than {MAX_ROUTES} Record-Route values")).into()
+            );
         }
         let cseq = headers.get("CSeq").and_then(|value| value.split_ascii_whitespace().next()?.parse().ok());
         Ok(Some(Kind::Subscribe(Box::new(Subscribe {
@@ -267,8 +285,10 @@ impl Reader<'_, '_> {
         let mut credentials = Vec::new();
         for part in self.parts.0.iter().filter(|part| part.media_type == "message/sip") {
             let inner = Message::parse(part.content).ok().filter(|inner| inner.method() == "REGISTER");
-            let content_type = inner.as_ref().and_then(|inner| inner.headers.get("Content-Type")).unwrap_or_default();
-            let parts = Parts::split(content_type, inner.as_ref().map_or(b"", |inner| inner.body)).unwrap_or_default();
+            let content_type =
+                inner.as_ref().and_then(|inner| inner.headers.get("Content-Type")).unwrap_or_default();
+            let parts = Parts::split(content_type, inner.as_ref().map_or(b"", |inner| inner.body))
+                .unwrap_or_default();
             for service in Service::ALL {
                 if let Some(part) = parts.get(service.names().info_type) {
                     self.check_size()?;

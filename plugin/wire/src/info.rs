@@ -66,7 +66,11 @@ pub(crate) fn uri(name: &str, text: &str) -> Result<Uri, Error> {
 }
 
 /// Stores an element's value in `field`; an empty element counts as absent.
-fn read<T>(field: &mut Option<T>, element: Element<'_>, convert: fn(&str, &str) -> Result<T, Error>) -> Result<(), Error> {
+fn read<T>(
+    field: &mut Option<T>,
+    element: Element<'_>,
+    convert: fn(&str, &str) -> Result<T, Error>,
+) -> Result<(), Error> {
     let value = element.value()?;
     if !value.is_empty() {
         *field = Some(convert(element.name(), value)?);
@@ -94,7 +98,8 @@ impl Info {
     fn read_children(&mut self, service: Service, parent: Element<'_>) -> Result<(), Error> {
         let text = |_: &str, text: &str| Ok(text.to_owned());
         for element in parent.children() {
-            let unprefixed = element.name().strip_prefix(service.names().name).and_then(|name| name.strip_prefix('-'));
+            let unprefixed =
+                element.name().strip_prefix(service.names().name).and_then(|name| name.strip_prefix('-'));
             match unprefixed.unwrap_or(element.name()) {
                 "Params" | "anyExt" => self.read_children(service, element),
                 "EncryptedData" => Err(Error::Encrypted),
@@ -113,7 +118,9 @@ impl Info {
                 "alert-ind-rcvd" => read(&mut self.alert_ind_rcvd, element, xml::boolean),
                 "multiple-devices-ind" => read(&mut self.multiple_devices_ind, element, xml::boolean),
                 "functional-alias-URI" => read(&mut self.functional_alias, element, uri),
-                "location-of-functional-alias-URI" => read(&mut self.location_of_functional_alias, element, uri),
+                "location-of-functional-alias-URI" => {
+                    read(&mut self.location_of_functional_alias, element, uri)
+                }
                 "emergency-alert-area-ind" => read(&mut self.emergency_alert_area_ind, element, xml::boolean),
                 "group-geo-area-ind" => read(&mut self.group_geo_area_ind, element, xml::boolean),
                 "adhoc-alert-ind" => read(&mut self.adhoc_alert_ind, element, xml::boolean),
@@ -134,12 +141,13 @@ impl Info {
 
     pub fn body_for(&self, service: Service, release: Release) -> Body {
         let names = service.names();
-        let text = Writer::document(&format!("{service}info"), &[("xmlns", names.info_namespace)], |writer| {
-            writer.element(&format!("{service}-Params"), &[], |writer| {
-                self.write_sequence(&mut Params { writer, service }, release);
-                writer.extensions(|writer| self.write_extensions(&mut Params { writer, service }));
+        let text =
+            Writer::document(&format!("{service}info"), &[("xmlns", names.info_namespace)], |writer| {
+                writer.element(&format!("{service}-Params"), &[], |writer| {
+                    self.write_sequence(&mut Params { writer, service }, release);
+                    writer.extensions(|writer| self.write_extensions(&mut Params { writer, service }));
+                });
             });
-        });
         Body::new(names.info_type, text)
     }
 
@@ -161,7 +169,9 @@ impl Info {
             params.wrapped("imminentperil-ind", &self.imminentperil_ind);
             params.plain("mc-org", &self.mc_org);
             match (service, release) {
-                (Service::Mcptt, Release::Current) => params.wrapped("associated-group-id", &self.associated_group_id),
+                (Service::Mcptt, Release::Current) => {
+                    params.wrapped("associated-group-id", &self.associated_group_id)
+                }
                 _ => params.plain("associated-group-id", &self.associated_group_id),
             }
         }

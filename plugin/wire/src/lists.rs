@@ -26,19 +26,26 @@ impl Commands {
         let document = Document::parse(bytes)?;
         let root = document.expect_root("command-list")?;
         let groups = |command| -> Result<_, Error> {
-            root.all(command).flat_map(|list| list.all("group")).map(|group| uri("group", group.value()?)).collect()
+            root.all(command)
+                .flat_map(|list| list.all("group"))
+                .map(|group| uri("group", group.value()?))
+                .collect()
         };
         Ok(Self { affiliate: groups("affiliate")?, deaffiliate: groups("de-affiliate")? })
     }
 
     pub fn body(&self, service: Service) -> Body {
-        let text = Writer::document("command-list", &[("xmlns", "urn:3gpp:ns:affiliationCommand:1.0")], |writer| {
-            for (command, groups) in [("affiliate", &self.affiliate), ("de-affiliate", &self.deaffiliate)] {
-                if !groups.is_empty() {
-                    writer.element(command, &[], |writer| groups.iter().for_each(|uri| writer.leaf("group", uri.as_str())));
+        let text =
+            Writer::document("command-list", &[("xmlns", "urn:3gpp:ns:affiliationCommand:1.0")], |writer| {
+                for (command, groups) in [("affiliate", &self.affiliate), ("de-affiliate", &self.deaffiliate)]
+                {
+                    if !groups.is_empty() {
+                        writer.element(command, &[], |writer| {
+                            groups.iter().for_each(|uri| writer.leaf("group", uri.as_str()))
+                        });
+                    }
                 }
-            }
-        });
+            });
         Body::new(service.names().command_type, text)
     }
 }
@@ -50,7 +57,10 @@ pub(crate) fn resource_list(bytes: &[u8]) -> Result<Vec<Uri>, Error> {
     if root.all("entry").count() > MAX_TARGETS {
         return Err(Error::TooLarge(format!("the resource list has more than {MAX_TARGETS} entries")));
     }
-    root.all("entry").filter_map(|entry| entry.attribute("uri")).map(|text| uri("an entry's uri", &text)).collect()
+    root.all("entry")
+        .filter_map(|entry| entry.attribute("uri"))
+        .map(|text| uri("an entry's uri", &text))
+        .collect()
 }
 
 /// The tuple that a filter (RFC 4661) asks for, where it reads `…tuple[@id="…"]`.

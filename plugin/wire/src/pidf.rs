@@ -82,7 +82,9 @@ impl Presence {
             return Err(Error::Encrypted);
         }
         if root.all(entry).count() > MAX_ENTRIES {
-            return Err(Error::TooLarge(format!("the PIDF lists more than {MAX_ENTRIES} <{entry}> elements")));
+            return Err(Error::TooLarge(format!(
+                "the PIDF lists more than {MAX_ENTRIES} <{entry}> elements"
+            )));
         }
         let presence = Self {
             topic,
@@ -102,7 +104,8 @@ impl Presence {
             Topic::Alias => names.alias_namespace,
         };
         let entity = self.entity.as_ref().map_or("", Uri::as_str);
-        let attributes = [("xmlns", "urn:ietf:params:xml:ns:pidf"), ("xmlns:mc", namespace), ("entity", entity)];
+        let attributes =
+            [("xmlns", "urn:ietf:params:xml:ns:pidf"), ("xmlns:mc", namespace), ("entity", entity)];
         let text = Writer::document("presence", &attributes, |writer| {
             for tuple in &self.tuples {
                 writer.element("tuple", &[("id", &tuple.id)], |writer| {
@@ -138,7 +141,9 @@ impl Tuple {
         Ok(Self {
             id: label("the tuple id", &tuple.attribute("id").unwrap_or_default())?,
             entries: tuple.all(entry).map(read_entry).collect::<Result<_, Error>>()?,
-            take_over: tuple.find("take-over").map_or(Ok(false), |flag| xml::boolean("take-over", flag.text()))?,
+            take_over: tuple
+                .find("take-over")
+                .map_or(Ok(false), |flag| xml::boolean("take-over", flag.text()))?,
         })
     }
 
@@ -152,7 +157,8 @@ impl Tuple {
                 ("status", entry.status.as_deref()),
                 ("expires", expires.as_deref()),
             ];
-            let present: Vec<_> = attributes.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+            let present: Vec<_> =
+                attributes.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
             writer.empty(&format!("mc:{name}"), &present);
         }
         if self.take_over {
@@ -163,7 +169,12 @@ impl Tuple {
     /// The groups or aliases listed, each once.
     pub fn uris(&self) -> Vec<Uri> {
         let mut seen = std::collections::HashSet::new();
-        self.entries.iter().filter_map(|entry| entry.uri.as_ref()).filter(|uri| seen.insert(*uri)).cloned().collect()
+        self.entries
+            .iter()
+            .filter_map(|entry| entry.uri.as_ref())
+            .filter(|uri| seen.insert(*uri))
+            .cloned()
+            .collect()
     }
 }
 

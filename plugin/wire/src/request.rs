@@ -24,7 +24,10 @@ pub struct Request {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Kind {
     Report(Report),
-    LocationRequest { request: LocationRequest, targets: Vec<Uri> },
+    LocationRequest {
+        request: LocationRequest,
+        targets: Vec<Uri>,
+    },
     LocationConfiguration,
     /// An alert, a cancellation, or another server's notification of either.
     Emergency(Emergency),

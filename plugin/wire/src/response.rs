@@ -60,7 +60,9 @@ impl From<Error> for Refusal {
 impl Refusal {
     /// The status, and the warning text if there is one.
     fn wording(&self, service: Service) -> (u16, Option<String>) {
-        let coded = |status, codes: [u16; 3], text: &str| (status, Some(format!("{} {text}", codes[service as usize])));
+        let coded = |status, codes: [u16; 3], text: &str| {
+            (status, Some(format!("{} {text}", codes[service as usize])))
+        };
         let own = |status, text: &str| (status, Some(text.to_owned()));
         match self {
             Self::Unreadable(Error::Malformed(why)) => own(400, why),
@@ -68,25 +70,45 @@ impl Refusal {
             Self::Unreadable(Error::Encrypted) => coded(403, [140; 3], "unable to decrypt XML content"),
             Self::Forbidden(why) => own(403, why),
             Self::Denied(_) => (403, None),
-            Self::NotAuthorised if service == Service::Mcdata => own(403, "the user is not authorised for this"),
+            Self::NotAuthorised if service == Service::Mcdata => {
+                own(403, "the user is not authorised for this")
+            }
             Self::NotAuthorised => coded(403, [100; 3], "function not allowed due to user authorisation"),
             Self::AuthorisationFailed => coded(403, [101; 3], "service authorisation failed"),
             Self::TooManyAffiliations => coded(486, [102; 3], "too many simultaneous affiliations"),
             Self::NotAffiliated => coded(403, [120; 3], "user is not affiliated to this group"),
             Self::UserUnknown => coded(404, [141; 3], "user unknown to the participating function"),
-            Self::NoControllingFunction => coded(404, [142; 3], "unable to determine the controlling function"),
-            Self::InvalidCombination => coded(403, [150; 3], "invalid combinations of data received in MIME body"),
-            Self::GroupUnknown => coded(404, [163; 3], "the group identity indicated in the request does not exist"),
-            Self::TooManyAuthorisations => coded(486, [164, 228, 166], "maximum number of service authorizations reached"),
-            Self::PreconfiguredGroup => coded(403, [168; 3], "alert is not allowed on the preconfigured group"),
-            Self::NoAdhocParticipants => coded(403, [187, 240, 187], "can't determine the adhoc group participants"),
+            Self::NoControllingFunction => {
+                coded(404, [142; 3], "unable to determine the controlling function")
+            }
+            Self::InvalidCombination => {
+                coded(403, [150; 3], "invalid combinations of data received in MIME body")
+            }
+            Self::GroupUnknown => {
+                coded(404, [163; 3], "the group identity indicated in the request does not exist")
+            }
+            Self::TooManyAuthorisations => {
+                coded(486, [164, 228, 166], "maximum number of service authorizations reached")
+            }
+            Self::PreconfiguredGroup => {
+                coded(403, [168; 3], "alert is not allowed on the preconfigured group")
+            }
+            Self::NoAdhocParticipants => {
+                coded(403, [187, 240, 187], "can't determine the adhoc group participants")
+            }
             Self::AdhocGroupUnknown => coded(403, [195, 247, 194], "can't determine the adhoc group"),
-            Self::NoLocationTarget => coded(403, [192, 244, 191], "invalid location request target client list"),
-            Self::LocationRequestDenied => coded(403, [193, 245, 192], "user not authorized to request location information"),
+            Self::NoLocationTarget => {
+                coded(403, [192, 244, 191], "invalid location request target client list")
+            }
+            Self::LocationRequestDenied => {
+                coded(403, [193, 245, 192], "user not authorized to request location information")
+            }
             Self::LocationConfigurationDenied => {
                 coded(403, [194, 246, 193], "user not authorized to request location configuration changes")
             }
-            Self::AliasDenied => coded(403, [201; 3], "user not authorized to change the functional alias status"),
+            Self::AliasDenied => {
+                coded(403, [201; 3], "user not authorized to change the functional alias status")
+            }
             Self::UnknownEntityTag => (412, None),
             Self::IntervalTooBrief => (423, None),
             Self::UnknownDialog => (481, None),
@@ -108,7 +130,9 @@ impl Refusal {
         let not_raised = Info { alert_ind: Some(false), ..Info::default() };
         match self {
             Self::Denied(Some(info)) => response.with_body(info.body(service)),
-            Self::PreconfiguredGroup if service == Service::Mcdata => response.with_body(not_raised.body(service)),
+            Self::PreconfiguredGroup if service == Service::Mcdata => {
+                response.with_body(not_raised.body(service))
+            }
             Self::IntervalTooBrief => response.with("Min-Expires", FOREVER),
             Self::BadEvent => response.with("Allow-Events", "presence, poc-settings"),
             Self::Unavailable(_) | Self::NoResources(_) => response.with("Retry-After", 1),
@@ -147,7 +171,8 @@ impl Response {
         }
         let text = str::from_utf8(message.body).ok().filter(|text| (1..=8192).contains(&text.len()));
         let content_type = message.headers.get("Content-Type").filter(|value| value.len() <= 512);
-        response.body = content_type.zip(text).map(|(content_type, text)| Body::new(content_type, text.to_owned()));
+        response.body =
+            content_type.zip(text).map(|(content_type, text)| Body::new(content_type, text.to_owned()));
         response
     }
 
@@ -161,7 +186,10 @@ impl Response {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+        self.headers
+            .iter()
+            .find(|(found, _)| found.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn is_success(&self) -> bool {

@@ -52,7 +52,10 @@ impl<'a> Headers<'a> {
 
     /// Every field called `name`, as written.
     pub fn all<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'s str> {
-        self.0.iter().filter(move |(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+        self.0
+            .iter()
+            .filter(move |(found, _)| found.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.trim())
     }
 
     pub fn get<'s>(&'s self, name: &'s str) -> Option<&'s str> {
@@ -83,7 +86,9 @@ impl<'a> Headers<'a> {
     pub fn icsi_refs(&self, name: &str) -> Vec<String> {
         let lists = self.list(name).filter_map(|value| parameter(value, "+g.3gpp.icsi-ref"));
         let lists = lists.map(|list| percent_decode_str(list).decode_utf8_lossy());
-        lists.flat_map(|list| list.split(',').map(|icsi| icsi.trim().to_owned()).collect::<Vec<_>>()).collect()
+        lists
+            .flat_map(|list| list.split(',').map(|icsi| icsi.trim().to_owned()).collect::<Vec<_>>())
+            .collect()
     }
 }
 
@@ -198,7 +203,8 @@ mod tests {
             b"MESSAGE sip:pf@x SIP/2.0\r\nl: 2\r\np-asserted-identity : \"A, <sip:eve@x>\" <sip:a@x>,\r\n\t<tel:+1>\r\n\r\nhi!",
         )
         .unwrap();
-        let identities: Vec<_> = message.headers.uris("P-Asserted-Identity").map(|uri| uri.to_string()).collect();
+        let identities: Vec<_> =
+            message.headers.uris("P-Asserted-Identity").map(|uri| uri.to_string()).collect();
         assert_eq!(identities, ["sip:a@x", "tel:+1"]);
         assert_eq!(message.body, b"hi");
     }

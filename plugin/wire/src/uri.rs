@@ -37,7 +37,9 @@ impl Uri {
         let (scheme, rest) = self.0.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
             "tel" => true,
-            "sip" | "sips" => rest.matches('@').count() <= 1 && !rest.starts_with('@') && !self.host().is_empty(),
+            "sip" | "sips" => {
+                rest.matches('@').count() <= 1 && !rest.starts_with('@') && !self.host().is_empty()
+            }
             _ => false,
         }
     }
@@ -90,11 +92,16 @@ impl FromStr for Uri {
             return Err(InvalidUri("it is longer than 512 characters"));
         }
         if !text.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'<' | b'>' | b'"')) {
-            return Err(InvalidUri("spaces, control and non-ASCII characters, <, > and \" must be percent-encoded"));
+            return Err(InvalidUri(
+                "spaces, control and non-ASCII characters, <, > and \" must be percent-encoded",
+            ));
         }
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         let in_scheme = |c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.');
-        if rest.is_empty() || !scheme.starts_with(|c: char| c.is_ascii_alphabetic()) || !scheme.chars().all(in_scheme) {
+        if rest.is_empty()
+            || !scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            || !scheme.chars().all(in_scheme)
+        {
             return Err(InvalidUri("it needs a scheme and a name, as in sip:ann@mcx.example"));
         }
         Ok(Self(text.into()))
@@ -160,7 +167,9 @@ mod tests {
 
     #[test]
     fn nothing_that_could_leave_a_header_is_a_uri() {
-        for text in ["sip:a\r\nVia: x", "sip:a>;x", "sip:\"a", "sip:a b", "ann", "sip:", ":a", "sip:é", "sip:\0"] {
+        for text in
+            ["sip:a\r\nVia: x", "sip:a>;x", "sip:\"a", "sip:a b", "ann", "sip:", ":a", "sip:é", "sip:\0"]
+        {
             assert!(text.parse::<Uri>().is_err(), "{text:?}");
         }
     }

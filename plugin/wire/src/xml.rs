@@ -80,7 +80,9 @@ impl<'a> Document<'a> {
                 Event::GeneralRef(name) => match name.resolve_char_ref().map_err(not_well_formed)? {
                     Some(c) if is_xml_char(c) => Cow::Owned(c.to_string()),
                     Some(_) => return Err(not_well_formed("it refers to a control character")),
-                    None => resolve_xml_entity(&name).ok_or_else(|| not_well_formed("it uses an undefined entity"))?.into(),
+                    None => resolve_xml_entity(&name)
+                        .ok_or_else(|| not_well_formed("it uses an undefined entity"))?
+                        .into(),
                 },
                 Event::DocType(_) => return Err(malformed("XML with a DTD is not accepted")),
                 Event::Decl(_) | Event::PI(_) | Event::Comment(_) => continue,
@@ -135,7 +137,9 @@ fn node<'a>(input: &'a str, tag: &BytesStart<'_>, end: usize) -> Result<Node<'a>
             }
             let attribute = attribute.map_err(not_well_formed)?;
             if attribute.value.contains('&') {
-                check_characters(&attribute.normalized_value(XmlVersion::Implicit1_0).map_err(not_well_formed)?)?;
+                check_characters(
+                    &attribute.normalized_value(XmlVersion::Implicit1_0).map_err(not_well_formed)?,
+                )?;
             }
         }
     }
@@ -166,13 +170,15 @@ impl<'d> Element<'d> {
 
     pub fn attribute(self, name: &str) -> Option<Cow<'d, str>> {
         let mut attributes = Attributes::new(self.nodes[self.index].attributes, 0);
-        let found = attributes.with_checks(false).flatten().find(|attribute| local(attribute.key.0) == name)?;
+        let found =
+            attributes.with_checks(false).flatten().find(|attribute| local(attribute.key.0) == name)?;
         found.normalized_value(XmlVersion::Implicit1_0).ok()
     }
 
     pub fn children(self) -> impl Iterator<Item = Self> {
         let (nodes, end) = (self.nodes, self.nodes[self.index].end);
-        let indices = std::iter::successors(Some(self.index + 1), move |&index| nodes.get(index).map(|node| node.end));
+        let indices =
+            std::iter::successors(Some(self.index + 1), move |&index| nodes.get(index).map(|node| node.end));
         indices.take_while(move |&index| index < end).map(move |index| Self { nodes, index })
     }
 

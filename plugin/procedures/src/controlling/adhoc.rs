@@ -28,7 +28,8 @@ const GROUP_PREFIX: &str = "sip:adhoc-";
 
 pub(super) fn is_adhoc_group(uri: &Uri) -> bool {
     let serial = uri.as_str().strip_prefix(GROUP_PREFIX).and_then(|rest| rest.split_once('@'));
-    serial.is_some_and(|(serial, _)| serial.len() == 24 && serial.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    serial
+        .is_some_and(|(serial, _)| serial.len() == 24 && serial.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
 
 /// Compiled criteria: a client must be in one of the places, if there are any, and pass `criteria`.
@@ -64,7 +65,11 @@ impl Scope {
             ("radius", metres) => {
                 let radius_m = number(metres).filter(|metres| (1.0..=500_000.0).contains(metres))?;
                 let shape = Shape::around([(&alert.location.as_ref()?.fix?).into()], radius_m).map(Arc::new);
-                self.circles.push(Fence { shape, exit_margin_m: Area::default_exit_margin_m(), ..Fence::default() });
+                self.circles.push(Fence {
+                    shape,
+                    exit_margin_m: Area::default_exit_margin_m(),
+                    ..Fence::default()
+                });
             }
             ("alias", pattern) => self.criteria.functional_aliases.push(pattern.to_owned()),
             ("sip" | "sips" | "tel", _) => self.criteria.functional_aliases.push(term.to_owned()),
@@ -94,10 +99,17 @@ impl Server {
     pub(super) fn decide_adhoc(&mut self, request: &EmergencyRequest) -> Result<Response, Refusal> {
         let EmergencyRequest { from, info, .. } = request;
         let service = from.party().service;
-        let named = self.alerts.adhoc.iter().map(|(alert, _)| alert).find(|alert| alert.service == service && info.request_uri.as_ref() == Some(&alert.group_uri));
+        let named =
+            self.alerts.adhoc.iter().map(|(alert, _)| alert).find(|alert| {
+                alert.service == service && info.request_uri.as_ref() == Some(&alert.group_uri)
+            });
         let named = named.cloned();
         let raises = info.adhoc_alert_ind == Some(true);
-        let right = if raises { Permission::ActivateAdhocGroupEmergencyAlert } else { Permission::CancelAdhocGroupEmergencyAlert };
+        let right = if raises {
+            Permission::ActivateAdhocGroupEmergencyAlert
+        } else {
+            Permission::CancelAdhocGroupEmergencyAlert
+        };
         let is_foreign = raises && named.as_ref().is_some_and(|alert| alert.originator != from.party().id);
         if !from.user.may(right) || is_foreign {
             return Err(denied(Info { adhoc_alert_ind: Some(!raises), ..Info::default() }));
@@ -109,31 +121,61 @@ impl Server {
             (alert.group_uri.clone(), alert.originator_uri.clone())
         } else {
             // It has ended already; the client still waits for its receipt.
-            (info.request_uri.clone().filter(is_adhoc_group).ok_or(Refusal::AdhocGroupUnknown)?, from.user.mc_id.clone())
+            (
+                info.request_uri.clone().filter(is_adhoc_group).ok_or(Refusal::AdhocGroupUnknown)?,
+                from.user.mc_id.clone(),
+            )
         };
-        let receipt = Info { adhoc_alert_ind: Some(raises), adhoc_alert_ind_rcvd: Some(true), adhoc_criteria: info.adhoc_criteria.clone(), ..Info::default() };
+        let receipt = Info {
+            adhoc_alert_ind: Some(raises),
+            adhoc_alert_ind_rcvd: Some(true),
+            adhoc_criteria: info.adhoc_criteria.clone(),
+            ..Info::default()
+        };
         self.acknowledge(request, &group, &originator, receipt);
         Ok(Response::ok().with_body(Info { calling_group_id: Some(group), ..Info::default() }.body(service)))
     }
 
     /// Raises an alert, or replaces `earlier` with one that has the new criteria. Returns the group.
-    fn raise_adhoc(&mut self, request: &EmergencyRequest, earlier: Option<Arc<Alert>>) -> Result<Uri, Refusal> {
+    fn raise_adhoc(
+        &mut self,
+        request: &EmergencyRequest,
+        earlier: Option<Arc<Alert>>,
+    ) -> Result<Uri, Refusal> {
         let EmergencyRequest { from, info, emergency } = request;
-        if let Some(same) = self.alerts.raised_by(from.party()).find(|alert| alert.fingerprint.as_ref() == Some(&emergency.fingerprint)) {
+        if let Some(same) = self
+            .alerts
+            .raised_by(from.party())
+            .find(|alert| alert.fingerprint.as_ref() == Some(&emergency.fingerprint))
+        {
             return Ok(same.group_uri.clone());
         }
         let group = match &earlier {
             Some(earlier) => earlier.group_uri.clone(),
-            None if info.request_type.as_deref() == Some(ADHOC_MODIFICATION) => return Err(Refusal::AdhocGroupUnknown),
-            None if self.alerts.adhoc.len() >= MAX_OUTSTANDING => return Err(Refusal::NoResources("256 ad hoc alerts are outstanding")),
-            None => format!("{GROUP_PREFIX}{}@{}", self.new_id(), self.controlling_psi().host()).parse().map_err(|_| Refusal::Internal)?,
+            None if info.request_type.as_deref() == Some(ADHOC_MODIFICATION) => {
+                return Err(Refusal::AdhocGroupUnknown);
+            }
+            None if self.alerts.adhoc.len() >= MAX_OUTSTANDING => {
+                return Err(Refusal::NoResources("256 ad hoc alerts are outstanding"));
+            }
+            None => format!("{GROUP_PREFIX}{}@{}", self.new_id(), self.controlling_psi().host())
+                .parse()
+                .map_err(|_| Refusal::Internal)?,
         };
         let mut alert = self.alert_from(request, None, &group);
-        (alert.criteria, alert.additional_information) = (info.adhoc_criteria.clone(), info.adhoc_additional_information.clone());
+        (alert.criteria, alert.additional_information) =
+            (info.adhoc_criteria.clone(), info.adhoc_additional_information.clone());
         // A radius needs a center even when the request's own location is missing or broken.
         if alert.location.as_ref().is_none_or(|report| report.fix.is_none()) {
-            let known = self.tracks.get(&from.client).map(|tracked| Report { emergency: true, fix: Some(*tracked.track.fix()), ..Report::default() });
-            alert.location = known.map(|report| report.relayed()).or(earlier.and_then(|earlier| earlier.location.clone())).or(alert.location);
+            let known = self.tracks.get(&from.client).map(|tracked| Report {
+                emergency: true,
+                fix: Some(*tracked.track.fix()),
+                ..Report::default()
+            });
+            alert.location = known
+                .map(|report| report.relayed())
+                .or(earlier.and_then(|earlier| earlier.location.clone()))
+                .or(alert.location);
         }
         let unusable = |why: String| {
             log::info!("the ad hoc alert of {} was refused for its criteria: {why}", from.user.mc_id);
@@ -144,8 +186,14 @@ impl Server {
             return Err(unusable(format!("there is no area {unknown}")));
         }
         // Other nodes know where their own clients are, so only a lone node can tell that nobody matches.
-        let is_matched = |party: &Party| self.addresses(party).iter().any(|address| self.matches(&alert, &scope, &party.at(address), false));
-        if (self.cluster.peers.is_empty() || !scope.has_place()) && !self.candidates(&alert, &scope).iter().any(is_matched) {
+        let is_matched = |party: &Party| {
+            self.addresses(party)
+                .iter()
+                .any(|address| self.matches(&alert, &scope, &party.at(address), false))
+        };
+        if (self.cluster.peers.is_empty() || !scope.has_place())
+            && !self.candidates(&alert, &scope).iter().any(is_matched)
+        {
             return Err(unusable("nobody matches".into()));
         }
         self.raise_alert(alert);
@@ -153,13 +201,19 @@ impl Server {
     }
 
     fn places<'s>(&'s self, alert: &'s Alert, scope: &'s Scope) -> impl Iterator<Item = &'s Fence> {
-        let areas = scope.areas.iter().filter_map(|id| self.areas.get(id)).filter(|area| area.services.contains(alert.service));
+        let areas = scope
+            .areas
+            .iter()
+            .filter_map(|id| self.areas.get(id))
+            .filter(|area| area.services.contains(alert.service));
         areas.map(|area| &area.fence).chain(&scope.circles)
     }
 
     fn candidates(&self, alert: &Alert, scope: &Scope) -> Vec<Party> {
         let parties: Vec<Party> = if scope.has_place() {
-            let near = self.places(alert, scope).filter_map(|fence| Some(self.tracks.near(fence.shape.as_ref()?, fence.reach_m())));
+            let near = self
+                .places(alert, scope)
+                .filter_map(|fence| Some(self.tracks.near(fence.shape.as_ref()?, fence.reach_m())));
             near.flatten().map(|client| client.party.clone()).collect()
         } else {
             self.tables.activations.parties().collect()
@@ -190,12 +244,16 @@ impl Server {
     }
 
     fn is_picked(&self, client: &Client, alert: &Alert) -> bool {
-        let is_for = |row: &Delivery| row.alert == alert.id && row.address == client.address && row.state != Progress::Cancelling;
+        let is_for = |row: &Delivery| {
+            row.alert == alert.id && row.address == client.address && row.state != Progress::Cancelling
+        };
         self.tables.deliveries.of(&client.party).iter().any(is_for)
     }
 
     pub(super) fn adhoc_concerning<'s>(&'s self, client: &'s Client) -> impl Iterator<Item = &'s Arc<Alert>> {
-        let concerns = |(alert, scope): &&(Arc<Alert>, Scope)| self.matches(alert, scope, client, self.is_picked(client, alert));
+        let concerns = |(alert, scope): &&(Arc<Alert>, Scope)| {
+            self.matches(alert, scope, client, self.is_picked(client, alert))
+        };
         self.alerts.adhoc.iter().filter(concerns).map(|(alert, _)| alert)
     }
 

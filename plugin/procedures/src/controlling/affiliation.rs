@@ -17,8 +17,16 @@ use crate::{
 
 impl Server {
     /// The per-group PUBLISH: TS 24.282 §8.3.3.3, whose steps the comments number.
-    pub(super) fn publish_group(&mut self, service: Service, peer: &Uri, info: &Info, publish: &Publish) -> Result<Response, Refusal> {
-        let matched = self.matched(service, std::slice::from_ref(peer), publish)?.filter(|found| found.kind == Published::Group);
+    pub(super) fn publish_group(
+        &mut self,
+        service: Service,
+        peer: &Uri,
+        info: &Info,
+        publish: &Publish,
+    ) -> Result<Response, Refusal> {
+        let matched = self
+            .matched(service, std::slice::from_ref(peer), publish)?
+            .filter(|found| found.kind == Published::Group);
         // 1, 2
         let (group, user) = match matched.as_ref().filter(|_| !publish.has_body) {
             Some(found) => (
@@ -34,7 +42,11 @@ impl Server {
         // 4
         let (group, _) = self.own_group(&group_uri, service).ok_or(Refusal::Denied(None))?;
         // 5
-        let member = self.directory.users.find(&user_uri, service).filter(|(user, _)| self.directory.is_member(user, &group.id));
+        let member = self
+            .directory
+            .users
+            .find(&user_uri, service)
+            .filter(|(user, _)| self.directory.is_member(user, &group.id));
         let (user, _) = member.ok_or(Refusal::Denied(None))?;
         // 6: from here on the answer is 200.
         let mut clients: Vec<&str> = Vec::new();
@@ -45,14 +57,22 @@ impl Server {
                 let Some(tuple) = tuple.filter(|_| presence.entity.as_ref() == Some(&group_uri)) else {
                     return Ok(self.accept_silently(service, expires));
                 };
-                clients.extend(tuple.entries.iter().filter(|_| expires > 0).filter_map(|entry| entry.holder.as_deref()));
+                clients.extend(
+                    tuple.entries.iter().filter(|_| expires > 0).filter_map(|entry| entry.holder.as_deref()),
+                );
             }
             (None, _) if expires == 0 => {}
             (None, Some(found)) => return Ok(self.refresh(found, expires)),
-            (None, None) => return Err(Error::Malformed("the PUBLISH has no application/pidf+xml part".into()).into()),
+            (None, None) => {
+                return Err(Error::Malformed("the PUBLISH has no application/pidf+xml part".into()).into());
+            }
         }
         // 9, 10, 11
-        for dropped in self.tables.affiliations.select(&user, |row| row.group == group.id && !clients.contains(&&*row.client_id)) {
+        for dropped in self
+            .tables
+            .affiliations
+            .select(&user, |row| row.group == group.id && !clients.contains(&&*row.client_id))
+        {
             self.remove_affiliation(&dropped);
         }
         for client_id in clients {
@@ -61,13 +81,26 @@ impl Server {
         }
         // 12. The NOTIFYs of 13 and the late entry of 14 follow from the records.
         let p_id = publish.presence.as_ref().and_then(|presence| presence.p_id.clone());
-        Ok(self.accept(Statement { p_id, ..Statement::new(&user, Published::Group, &group.id, peer, expires) }))
+        Ok(self
+            .accept(Statement { p_id, ..Statement::new(&user, Published::Group, &group.id, peer, expires) }))
     }
 
     /// Records an affiliation. One that is there already keeps its age, so a refresh repeats no alert.
-    pub(crate) fn add_affiliation(&mut self, client: &Client, client_id: &str, group: &Id, status: Status, expires: u32) {
+    pub(crate) fn add_affiliation(
+        &mut self,
+        client: &Client,
+        client_id: &str,
+        group: &Id,
+        status: Status,
+        expires: u32,
+    ) {
         let party = &client.party;
-        let held = self.tables.affiliations.of(party).iter().find(|row| row.group == *group && row.client_id == client_id);
+        let held = self
+            .tables
+            .affiliations
+            .of(party)
+            .iter()
+            .find(|row| row.group == *group && row.client_id == client_id);
         let (status, since) = match held {
             Some(held) if held.status == Status::Affiliated => (held.status, held.since),
             Some(held) => (status, held.since),
@@ -84,19 +117,24 @@ impl Server {
             address: client.address.clone(),
             status,
             since,
-            expires_at: if expires == FOREVER { since } else { self.now } + TimeDelta::seconds(expires.into()),
+            expires_at: if expires == FOREVER { since } else { self.now }
+                + TimeDelta::seconds(expires.into()),
         });
     }
 
     pub(crate) fn remove_affiliation(&mut self, affiliation: &Affiliation) {
         self.delete(affiliation);
-        self.emit(EventKind::Deaffiliated, &affiliation.party(), |event| event.group = Some(affiliation.group.clone()));
+        self.emit(EventKind::Deaffiliated, &affiliation.party(), |event| {
+            event.group = Some(affiliation.group.clone())
+        });
     }
 
     /// §9.2.2.3.7, for the sender of an alert that has been accepted.
     pub(crate) fn affiliate_implicitly(&mut self, client: &Client, client_id: &str, group: &Id) {
         let held = self.tables.affiliations.of(&client.party);
-        if !held.iter().any(|row| row.group == *group && row.address == client.address && row.status != Status::Deaffiliating) {
+        if !held.iter().any(|row| {
+            row.group == *group && row.address == client.address && row.status != Status::Deaffiliating
+        }) {
             self.add_affiliation(client, client_id, group, Status::Affiliated, FOREVER);
         }
     }

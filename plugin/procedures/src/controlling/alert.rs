@@ -50,13 +50,20 @@ impl Server {
         }
         match (info.alert_ind, info.emergency_ind) {
             (Some(true), _) => self.decide_alert(&request, &group, &definition),
-            (Some(false), _) | (None, Some(false)) => self.decide_cancellation(&request, &group, &definition.group_id),
+            (Some(false), _) | (None, Some(false)) => {
+                self.decide_cancellation(&request, &group, &definition.group_id)
+            }
             _ => Err(Refusal::InvalidCombination),
         }?;
         Ok(Response::ok())
     }
 
-    fn decide_alert(&mut self, request: &EmergencyRequest, group: &Party, definition: &Group) -> Result<(), Refusal> {
+    fn decide_alert(
+        &mut self,
+        request: &EmergencyRequest,
+        group: &Party,
+        definition: &Group,
+    ) -> Result<(), Refusal> {
         let EmergencyRequest { from, info, .. } = request;
         // §6.3.3.1.13.1
         let is_authorised = from.user.may(Permission::ActivateEmergencyAlert)
@@ -71,7 +78,11 @@ impl Server {
         if self.is_repeat(request, &definition.group_id, &from.user.mc_id) {
             return Ok(());
         }
-        self.affiliate_implicitly(&from.client, info.client_id.as_deref().unwrap_or(from.client.address.as_str()), &group.id);
+        self.affiliate_implicitly(
+            &from.client,
+            info.client_id.as_deref().unwrap_or(from.client.address.as_str()),
+            &group.id,
+        );
         let alert = self.alert_from(request, Some(&group.id), &definition.group_id);
         self.raise_alert(alert);
         let receipt = Info { alert_ind: Some(true), alert_ind_rcvd: Some(true), ..Info::default() };
@@ -80,18 +91,29 @@ impl Server {
     }
 
     /// §12.1.3.2 and §12.1.3.3.
-    fn decide_cancellation(&mut self, request: &EmergencyRequest, group: &Party, uri: &Uri) -> Result<(), Refusal> {
+    fn decide_cancellation(
+        &mut self,
+        request: &EmergencyRequest,
+        group: &Party,
+        uri: &Uri,
+    ) -> Result<(), Refusal> {
         let EmergencyRequest { from, info, .. } = request;
         let (user, is_member) = (&from.user, self.directory.is_member(from.party(), &group.id));
         let originator = info.originated_by.as_ref().unwrap_or(&user.mc_id);
         // Only the MCData profile has a right of its own for cancelling somebody else's alert.
-        let plain_right_is_enough = *originator == user.mc_id || (is_member && group.service != Service::Mcdata);
-        let may_cancel = user.may(Permission::CancelEmergencyAlertAnyUser) || (plain_right_is_enough && user.may(Permission::CancelEmergencyAlert));
+        let plain_right_is_enough =
+            *originator == user.mc_id || (is_member && group.service != Service::Mcdata);
+        let may_cancel = user.may(Permission::CancelEmergencyAlertAnyUser)
+            || (plain_right_is_enough && user.may(Permission::CancelEmergencyAlert));
         let (asks_alert, asks_emergency) = (info.alert_ind.is_some(), info.emergency_ind == Some(false));
         let ends_alert = asks_alert && may_cancel;
         let ends_emergency = asks_emergency && is_member && user.may(Permission::CancelGroupEmergency);
         // Each indicator that was asked about is answered with the state that now holds.
-        let state = Info { alert_ind: asks_alert.then_some(!ends_alert), emergency_ind: asks_emergency.then_some(!ends_emergency), ..Info::default() };
+        let state = Info {
+            alert_ind: asks_alert.then_some(!ends_alert),
+            emergency_ind: asks_emergency.then_some(!ends_emergency),
+            ..Info::default()
+        };
         if !ends_alert && !ends_emergency {
             return Err(denied(state));
         }
@@ -102,8 +124,18 @@ impl Server {
             self.end_group_emergency(group, uri, from, ends_alert.then_some(originator));
         }
         // The group's URI may have been changed since the alert was raised.
-        for alert in self.alerts.on_group(group).filter(|alert| ends_alert && alert.originator_uri == *originator).cloned().collect::<Vec<_>>() {
-            self.cancel_alert(&alert, Cancellation { ends_emergency, ..request.cancellation() }, Some(&from.client));
+        for alert in self
+            .alerts
+            .on_group(group)
+            .filter(|alert| ends_alert && alert.originator_uri == *originator)
+            .cloned()
+            .collect::<Vec<_>>()
+        {
+            self.cancel_alert(
+                &alert,
+                Cancellation { ends_emergency, ..request.cancellation() },
+                Some(&from.client),
+            );
         }
         // With no such alert the answer is the same, so that a client can always recover.
         self.acknowledge(request, uri, originator, Info { alert_ind_rcvd: Some(true), ..state });
@@ -114,12 +146,19 @@ impl Server {
     pub(super) fn is_repeat(&self, request: &EmergencyRequest, group: &Uri, originator: &Uri) -> bool {
         let fingerprint = Some(&request.emergency.fingerprint);
         self.alerts.series(request.from.party().service, group, originator).take(16).any(|alert| {
-            alert.fingerprint.as_ref() == fingerprint || alert.cancellation.as_ref().is_some_and(|end| end.fingerprint.as_ref() == fingerprint)
+            alert.fingerprint.as_ref() == fingerprint
+                || alert.cancellation.as_ref().is_some_and(|end| end.fingerprint.as_ref() == fingerprint)
         })
     }
 
     /// The receipt (§6.3.3.1.20).
-    pub(super) fn acknowledge(&mut self, request: &EmergencyRequest, group: &Uri, originator: &Uri, indicators: Info) {
+    pub(super) fn acknowledge(
+        &mut self,
+        request: &EmergencyRequest,
+        group: &Uri,
+        originator: &Uri,
+        indicators: Info,
+    ) {
         let EmergencyRequest { from, info, .. } = request;
         let receipt = Info {
             request_uri: Some(from.user.mc_id.clone()),
@@ -128,10 +167,22 @@ impl Server {
             ..indicators
         };
         let body = receipt.body(from.party().service);
-        self.owe(&from.client, receipt_topic(group, originator), self.controlling_psi(), body, RECEIPT_LIFETIME_S);
+        self.owe(
+            &from.client,
+            receipt_topic(group, originator),
+            self.controlling_psi(),
+            body,
+            RECEIPT_LIFETIME_S,
+        );
     }
 
-    pub(crate) fn new_alert(&mut self, originator: &Party, user: &User, group: Option<&Id>, group_uri: &Uri) -> Alert {
+    pub(crate) fn new_alert(
+        &mut self,
+        originator: &Party,
+        user: &User,
+        group: Option<&Id>,
+        group_uri: &Uri,
+    ) -> Alert {
         Alert {
             id: self.new_id(),
             service: originator.service,
@@ -153,7 +204,12 @@ impl Server {
         }
     }
 
-    pub(super) fn alert_from(&mut self, request: &EmergencyRequest, group: Option<&Id>, group_uri: &Uri) -> Alert {
+    pub(super) fn alert_from(
+        &mut self,
+        request: &EmergencyRequest,
+        group: Option<&Id>,
+        group_uri: &Uri,
+    ) -> Alert {
         let EmergencyRequest { from, info, emergency } = request;
         let location = emergency.location.as_ref().map(Report::relayed);
         Alert {
@@ -167,22 +223,35 @@ impl Server {
 
     /// Stores the alert in place of its originator's earlier one. Notifications follow from the record.
     pub(crate) fn raise_alert(&mut self, alert: Alert) {
-        let earlier = self.alerts.raised_by(&alert.party()).filter(|earlier| earlier.group_uri == alert.group_uri);
+        let earlier =
+            self.alerts.raised_by(&alert.party()).filter(|earlier| earlier.group_uri == alert.group_uri);
         for earlier in earlier.cloned().collect::<Vec<_>>() {
             self.store_alert(Alert { ended_at: Some(self.now), ..Alert::clone(&earlier) });
         }
-        self.emit(EventKind::AlertRaised, &alert.party(), |event| (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone()));
+        self.emit(EventKind::AlertRaised, &alert.party(), |event| {
+            (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone())
+        });
         self.store_alert(alert);
     }
 
     pub(crate) fn cancel_alert(&mut self, alert: &Alert, cancellation: Cancellation, by: Option<&Client>) {
         let party = alert.party();
-        self.emit(EventKind::AlertCancelled, &party, |event| (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone()));
-        self.store_alert(Alert { ended_at: Some(self.now), cancellation: Some(cancellation), ..alert.clone() });
+        self.emit(EventKind::AlertCancelled, &party, |event| {
+            (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone())
+        });
+        self.store_alert(Alert {
+            ended_at: Some(self.now),
+            cancellation: Some(cancellation),
+            ..alert.clone()
+        });
         // The client that raised it clears its alert state only on seeing its own ID in `originated-by`.
-        if let Some(owner) = alert.address.as_ref().map(|address| party.at(address)).filter(|owner| Some(owner) != by) {
+        if let Some(owner) =
+            alert.address.as_ref().map(|address| party.at(address)).filter(|owner| Some(owner) != by)
+        {
             let topic = receipt_topic(&alert.group_uri, &alert.originator_uri);
-            self.delete_where(&party, |notice: &Notice| notice.topic == topic && notice.address == owner.address);
+            self.delete_where(&party, |notice: &Notice| {
+                notice.topic == topic && notice.address == owner.address
+            });
             self.put(Delivery { state: Progress::Cancelling, ..Delivery::new(&owner, alert, self.now) });
         }
     }
@@ -207,7 +276,10 @@ impl Server {
             Some(group) => self.group_changed(&Party::new(group, alert.service)),
             None => self.adhoc_candidates(alert).into_iter().for_each(|party| self.agenda.touch(party)),
         }
-        self.tables.deliveries.parties_about(alert.service, &alert.group_uri.key()).for_each(|party| self.agenda.touch(party));
+        self.tables
+            .deliveries
+            .parties_about(alert.service, &alert.group_uri.key())
+            .for_each(|party| self.agenda.touch(party));
         self.agenda.touch(alert.party());
     }
 }

@@ -29,7 +29,11 @@ pub(crate) enum AliasRefusal {
 impl Server {
     pub(crate) fn activate(&mut self, request: &AliasRequest<'_>) -> Result<(), AliasRefusal> {
         let (Client { party, address }, alias) = (request.client, request.alias);
-        let definition = self.directory.aliases.get(alias, party.service).filter(|_| self.directory.may_hold(party, alias));
+        let definition = self
+            .directory
+            .aliases
+            .get(alias, party.service)
+            .filter(|_| self.directory.may_hold(party, alias));
         let definition = definition.ok_or(AliasRefusal::Forbidden)?;
         let may_take_over = definition.allow_takeover && request.may_take_over;
         if !self.tables.activations.of(party).iter().any(|row| row.functional_alias == *alias) {
@@ -39,14 +43,25 @@ impl Server {
             let holders = definition.max_activations.map(|limit| (self.holders(party.service, alias), limit));
             if let Some((holders, _)) = holders.filter(|(holders, limit)| holders.len() >= *limit as usize) {
                 if !request.take_over {
-                    return Err(if may_take_over { AliasRefusal::TakeOverPossible } else { AliasRefusal::Forbidden });
+                    return Err(if may_take_over {
+                        AliasRefusal::TakeOverPossible
+                    } else {
+                        AliasRefusal::Forbidden
+                    });
                 }
-                for displaced in self.tables.activations.select(&holders[0], |row| row.functional_alias == *alias) {
+                for displaced in
+                    self.tables.activations.select(&holders[0], |row| row.functional_alias == *alias)
+                {
                     self.deactivate(&displaced);
                 }
             }
         }
-        let held = self.tables.activations.of(party).iter().find(|row| row.functional_alias == *alias && row.client_id == request.client_id);
+        let held = self
+            .tables
+            .activations
+            .of(party)
+            .iter()
+            .find(|row| row.functional_alias == *alias && row.client_id == request.client_id);
         let (is_new, since) = (held.is_none(), held.map_or(self.now, |held| held.since));
         self.put(Activation {
             user: party.id.clone(),
@@ -55,7 +70,8 @@ impl Server {
             client_id: request.client_id.to_owned(),
             address: address.clone(),
             since,
-            expires_at: if request.expires == FOREVER { since } else { self.now } + TimeDelta::seconds(request.expires.into()),
+            expires_at: if request.expires == FOREVER { since } else { self.now }
+                + TimeDelta::seconds(request.expires.into()),
         });
         if is_new {
             self.emit(EventKind::AliasActivated, party, |event| event.functional_alias = Some(alias.clone()));
@@ -72,7 +88,9 @@ impl Server {
     pub(crate) fn deactivate(&mut self, activation: &Activation) {
         self.delete(activation);
         let alias = activation.functional_alias.clone();
-        self.emit(EventKind::AliasDeactivated, &activation.party(), |event| event.functional_alias = Some(alias));
+        self.emit(EventKind::AliasDeactivated, &activation.party(), |event| {
+            event.functional_alias = Some(alias)
+        });
     }
 
     /// The users who hold an alias, oldest first.
@@ -89,12 +107,25 @@ impl Server {
         let limit = self.directory.aliases.get(alias, service).and_then(|alias| alias.max_activations);
         limit.is_none_or(|limit| {
             self.tables.activations.parties_about(service, alias).nth(limit as usize).is_none()
-                || self.holders(service, alias).iter().take(limit as usize).any(|holder| holder.id == activation.user)
+                || self
+                    .holders(service, alias)
+                    .iter()
+                    .take(limit as usize)
+                    .any(|holder| holder.id == activation.user)
         })
     }
 
     pub(crate) fn active_aliases(&self, party: &Party) -> Vec<Uri> {
-        let held = self.tables.activations.of(party).iter().filter(|row| self.directory.may_hold(party, &row.functional_alias));
-        distinct(held.filter_map(|row| Some(&self.directory.aliases.get(&row.functional_alias, party.service)?.uri)))
+        let held = self
+            .tables
+            .activations
+            .of(party)
+            .iter()
+            .filter(|row| self.directory.may_hold(party, &row.functional_alias));
+        distinct(
+            held.filter_map(|row| {
+                Some(&self.directory.aliases.get(&row.functional_alias, party.service)?.uri)
+            }),
+        )
     }
 }

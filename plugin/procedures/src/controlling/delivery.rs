@@ -60,14 +60,23 @@ impl Server {
     fn concerning(&self, client: &Client) -> Vec<(Arc<Alert>, Time)> {
         let party = &client.party;
         let mut found: Vec<(Arc<Alert>, Time)> = Vec::new();
-        for row in self.tables.affiliations.of(party).iter().filter(|row| row.address == client.address && row.status == Status::Affiliated) {
+        for row in self
+            .tables
+            .affiliations
+            .of(party)
+            .iter()
+            .filter(|row| row.address == client.address && row.status == Status::Affiliated)
+        {
             for alert in self.alerts.on_group(&Party::new(&row.group, party.service)) {
                 if alert.originator == party.id || !self.directory.is_member(party, &row.group) {
                     continue;
                 }
                 // Two nodes may each have taken an alert from one user at once. The later one speaks for both.
                 let due_at = alert.raised_at.max(row.since);
-                match found.iter_mut().find(|(other, _)| other.group == alert.group && other.originator == alert.originator) {
+                match found
+                    .iter_mut()
+                    .find(|(other, _)| other.group == alert.group && other.originator == alert.originator)
+                {
                     Some(entry) => *entry = (alert.clone(), entry.1.max(due_at)),
                     None => found.push((alert.clone(), due_at)),
                 }
@@ -88,8 +97,12 @@ impl Server {
         for (alert, due_at) in &concerning {
             // A client that affiliates anew is due to hear it again; a refresh changes nothing.
             let delivery = match held.iter().find(|row| row.alert == alert.id) {
-                Some(row) if row.state == Progress::Cancelling => Delivery { state: Progress::Pending, due_at: self.now, ..row.clone() },
-                Some(row) if row.due_at < *due_at => Delivery { state: Progress::Pending, due_at: *due_at, ..row.clone() },
+                Some(row) if row.state == Progress::Cancelling => {
+                    Delivery { state: Progress::Pending, due_at: self.now, ..row.clone() }
+                }
+                Some(row) if row.due_at < *due_at => {
+                    Delivery { state: Progress::Pending, due_at: *due_at, ..row.clone() }
+                }
                 Some(row) => row.clone(),
                 None if alert.group.is_none() => Delivery::new(client, alert, self.now),
                 None => Delivery::new(client, alert, *due_at),
@@ -97,7 +110,11 @@ impl Server {
             current.push(delivery.clone());
             if (serves || alert.node == self.settings.node) && is_free(self, &delivery) {
                 let is_late = delivery.due_at > alert.raised_at || delivery.last_status.is_some();
-                let is_withheld = is_late && alert.group.as_ref().is_some_and(|group| self.is_communicating(&Party::new(group, alert.service)));
+                let is_withheld = is_late
+                    && alert
+                        .group
+                        .as_ref()
+                        .is_some_and(|group| self.is_communicating(&Party::new(group, alert.service)));
                 let may_go = delivery.state == Progress::Pending && !is_withheld;
                 self.offer(delivery, may_go, |user| notification(alert, user));
             }
@@ -105,7 +122,9 @@ impl Server {
         for delivery in held.iter().filter(|row| !current.iter().any(|wanted| wanted.alert == row.alert)) {
             let series = || self.alerts.series(party.service, &delivery.group_uri, &delivery.originator_uri);
             let latest = series().find(|alert| alert.is_outstanding()).or_else(|| series().next()).cloned();
-            if !(serves || latest.as_ref().is_some_and(|alert| alert.node == self.settings.node)) || !is_free(self, delivery) {
+            if !(serves || latest.as_ref().is_some_and(|alert| alert.node == self.settings.node))
+                || !is_free(self, delivery)
+            {
                 continue;
             }
             let outstanding = latest.as_ref().filter(|alert| alert.is_outstanding());
@@ -115,7 +134,11 @@ impl Server {
             let cancelling = match delivery.state {
                 _ if is_superseded => {
                     if delivery.sender.is_none() || !self.courier.is_busy(party, &delivery.lane()) {
-                        self.retire(&Delivery { state: Progress::Superseded, sender: None, ..delivery.clone() });
+                        self.retire(&Delivery {
+                            state: Progress::Superseded,
+                            sender: None,
+                            ..delivery.clone()
+                        });
                     }
                     continue;
                 }
@@ -142,7 +165,13 @@ impl Server {
         {
             delivery.attempts = delivery.attempts.saturating_add(1);
             delivery.sender = Some(self.settings.node.clone());
-            let request = Outgoing::from_function("MESSAGE", party.service, &self.controlling_psi(), &delivery.address, body(&user));
+            let request = Outgoing::from_function(
+                "MESSAGE",
+                party.service,
+                &self.controlling_psi(),
+                &delivery.address,
+                body(&user),
+            );
             self.put(delivery.clone());
             self.send(&party, lane, content, Purpose::Alert(Box::new(delivery)), request);
         } else {
@@ -166,12 +195,18 @@ impl Server {
             if is_current {
                 delivery.state = Progress::Delivered;
             }
-            let (group, latency) = (self.alerts.get(&sent.alert).and_then(|alert| alert.group.clone()), self.now - sent.due_at);
+            let (group, latency) =
+                (self.alerts.get(&sent.alert).and_then(|alert| alert.group.clone()), self.now - sent.due_at);
             self.emit(EventKind::AlertDelivered, &party, |event| {
-                (event.alert, event.group, event.latency_s) = (Some(sent.alert), group, Some(latency.as_seconds_f64()));
+                (event.alert, event.group, event.latency_s) =
+                    (Some(sent.alert), group, Some(latency.as_seconds_f64()));
             });
         } else if response.is_success() && is_current {
-            return self.retire(&Delivery { state: Progress::Cancelled, cancelled_at: Some(self.now), ..delivery });
+            return self.retire(&Delivery {
+                state: Progress::Cancelled,
+                cancelled_at: Some(self.now),
+                ..delivery
+            });
         }
         self.put(delivery);
     }
@@ -197,7 +232,9 @@ fn notification(alert: &Alert, recipient: &User) -> Body {
 fn cancellation(delivery: &Delivery, alert: Option<&Alert>, recipient: &User) -> Body {
     let (originator, is_adhoc) = (&delivery.originator_uri, adhoc::is_adhoc_group(&delivery.group_uri));
     let ending = alert.and_then(|alert| alert.cancellation.clone()).unwrap_or_default();
-    let names_originator = ending.names_originator || ending.by_uri.as_ref() != Some(originator) || recipient.mc_id == *originator;
+    let names_originator = ending.names_originator
+        || ending.by_uri.as_ref() != Some(originator)
+        || recipient.mc_id == *originator;
     let info = Info {
         calling_user_id: ending.by_uri.or_else(|| Some(originator.clone())),
         calling_group_id: Some(delivery.group_uri.clone()),

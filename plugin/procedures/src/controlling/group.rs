@@ -26,7 +26,10 @@ pub enum GroupMark {
 impl Server {
     /// A group that this server controls.
     pub(crate) fn own_group(&self, uri: &Uri, service: Service) -> Option<(Party, Arc<Group>)> {
-        self.directory.groups.find(uri, service).filter(|(group, _)| self.remote_controller(&group.id, service).is_none())
+        self.directory
+            .groups
+            .find(uri, service)
+            .filter(|(group, _)| self.remote_controller(&group.id, service).is_none())
     }
 
     pub fn mark_group(&mut self, service: Service, uri: &Uri, mark: GroupMark, now: Time) {
@@ -38,10 +41,17 @@ impl Server {
     }
 
     fn mark(&mut self, group: &Party, mark: GroupMark) {
-        let idle = GroupState { group: group.id.clone(), service: group.service, in_emergency: false, communication_until: None };
+        let idle = GroupState {
+            group: group.id.clone(),
+            service: group.service,
+            in_emergency: false,
+            communication_until: None,
+        };
         let mut state = self.group_state(group).unwrap_or(&idle).clone();
         match mark {
-            GroupMark::Communication(ongoing) => state.communication_until = ongoing.then(|| self.after(COMMUNICATION_LIFETIME_S)),
+            GroupMark::Communication(ongoing) => {
+                state.communication_until = ongoing.then(|| self.after(COMMUNICATION_LIFETIME_S))
+            }
             GroupMark::Emergency(in_progress) => state.in_emergency = in_progress,
         }
         if state == idle { self.delete_where(group, |_: &GroupState| true) } else { self.put(state) }
@@ -57,16 +67,27 @@ impl Server {
 
     /// Whether the group has an outstanding alert or an emergency in progress.
     pub(crate) fn has_emergency(&self, group: &Party) -> bool {
-        self.alerts.on_group(group).next().is_some() || self.group_state(group).is_some_and(|state| state.in_emergency)
+        self.alerts.on_group(group).next().is_some()
+            || self.group_state(group).is_some_and(|state| state.in_emergency)
     }
 
     /// Ends the in-progress emergency state, and tells the members who are not about to learn it
     /// from the cancellation of `originator`'s alert (§12.1.3.3).
-    pub(super) fn end_group_emergency(&mut self, group: &Party, uri: &Uri, by: &Originator, originator: Option<&Uri>) {
+    pub(super) fn end_group_emergency(
+        &mut self,
+        group: &Party,
+        uri: &Uri,
+        by: &Originator,
+        originator: Option<&Uri>,
+    ) {
         self.mark(group, GroupMark::Emergency(false));
         for client in self.affiliated_clients(group).into_iter().filter(|client| *client != by.client) {
             let mut deliveries = self.tables.deliveries.of(&client.party).iter();
-            let will_learn = deliveries.any(|row| row.address == client.address && row.group_uri == *uri && Some(&row.originator_uri) == originator);
+            let will_learn = deliveries.any(|row| {
+                row.address == client.address
+                    && row.group_uri == *uri
+                    && Some(&row.originator_uri) == originator
+            });
             let Some(user) = self.directory.users.of(&client.party).filter(|_| !will_learn) else { continue };
             let info = Info {
                 calling_user_id: Some(by.user.mc_id.clone()),
@@ -74,14 +95,23 @@ impl Server {
                 emergency_ind: Some(false),
                 ..Info::to(&user.mc_id)
             };
-            self.owe(&client, format!("emergency {}", uri.key()), self.controlling_psi(), info.body(group.service), 3600);
+            self.owe(
+                &client,
+                format!("emergency {}", uri.key()),
+                self.controlling_psi(),
+                info.body(group.service),
+                3600,
+            );
         }
     }
 
     /// Looks again at all that depends on the group, its alerts or its state.
     pub(crate) fn group_changed(&mut self, group: &Party) {
         self.agenda.touch(group.clone());
-        self.tables.affiliations.parties_about(group.service, &group.id).for_each(|party| self.agenda.touch(party));
+        self.tables
+            .affiliations
+            .parties_about(group.service, &group.id)
+            .for_each(|party| self.agenda.touch(party));
         for area in self.areas.asking_about_emergency(&group.id) {
             self.area_changed(&area);
         }
@@ -92,7 +122,9 @@ impl Server {
         if until.is_some_and(|until| self.has_lapsed(group, until)) {
             self.mark(group, GroupMark::Communication(false));
         }
-        if (self.group_state(group).is_some() || self.alerts.on_group(group).next().is_some()) && self.directory.groups.of(group).is_none() {
+        if (self.group_state(group).is_some() || self.alerts.on_group(group).next().is_some())
+            && self.directory.groups.of(group).is_none()
+        {
             self.delete_where(group, |_: &GroupState| true);
             for alert in self.alerts.on_group(group).cloned().collect::<Vec<_>>() {
                 self.cancel_alert(&alert, Cancellation::default(), None);

@@ -25,15 +25,28 @@ use crate::Server;
 
 impl Server {
     /// A request from another server's participating function.
-    pub(crate) fn controlling(&mut self, service: Service, peer: &Uri, info: Info, kind: Kind) -> Result<Response, Refusal> {
+    pub(crate) fn controlling(
+        &mut self,
+        service: Service,
+        peer: &Uri,
+        info: Info,
+        kind: Kind,
+    ) -> Result<Response, Refusal> {
         match kind {
-            Kind::Publish(publish) if publish.package == Package::Presence => self.publish_group(service, peer, &info, &publish),
+            Kind::Publish(publish) if publish.package == Package::Presence => {
+                self.publish_group(service, peer, &info, &publish)
+            }
             Kind::Subscribe(subscribe) => self.subscribe(service, peer, None, &info, *subscribe, true),
             Kind::Emergency(emergency) => {
                 info.calling_user_id.as_ref().ok_or_else(|| missing(service, "calling-user-id"))?;
-                let not_authorised = Info { alert_ind: info.alert_ind.map(|raise| !raise), ..Info::default() };
-                let mut from = self.vouched_for(service, peer, &info).ok_or(Refusal::Denied(Some(not_authorised.into())))?;
-                if let Some(address) = self.address_of(from.party(), info.client_id.as_deref().unwrap_or_default()) {
+                let not_authorised =
+                    Info { alert_ind: info.alert_ind.map(|raise| !raise), ..Info::default() };
+                let mut from = self
+                    .vouched_for(service, peer, &info)
+                    .ok_or(Refusal::Denied(Some(not_authorised.into())))?;
+                if let Some(address) =
+                    self.address_of(from.party(), info.client_id.as_deref().unwrap_or_default())
+                {
                     from.client.address = address;
                 }
                 self.decide_emergency(EmergencyRequest { from, info, emergency })

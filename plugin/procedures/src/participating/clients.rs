@@ -17,13 +17,21 @@ impl Server {
     /// The user bound to `address`. Where it has several, the body may say which; else the latest counts.
     pub(crate) fn identify(&self, service: Service, address: &Uri, info: &Info) -> Option<Originator> {
         let originator = |party: Party, address: &Uri| {
-            Some(Originator { user: self.directory.users.of(&party)?.clone(), client: Client { party, address: address.clone() } })
+            Some(Originator {
+                user: self.directory.users.of(&party)?.clone(),
+                client: Client { party, address: address.clone() },
+            })
         };
         let key = address.key();
         let live = self.tables.bindings.about(service, &key).filter(|binding| binding.expires_at > self.now);
-        let candidates = live.filter_map(|binding| Some((binding, originator(binding.party(), &binding.address)?)));
+        let candidates =
+            live.filter_map(|binding| Some((binding, originator(binding.party(), &binding.address)?)));
         let best = candidates.max_by_key(|(binding, from)| {
-            (info.request_uri.as_ref() == Some(&from.user.mc_id), info.client_id.as_ref() == Some(&binding.client_id), binding.since)
+            (
+                info.request_uri.as_ref() == Some(&from.user.mc_id),
+                info.client_id.as_ref() == Some(&binding.client_id),
+                binding.since,
+            )
         });
         best.map(|(_, from)| from).or_else(|| {
             let (address, id) = self.directory.by_public_id.get_key_value(address)?;
@@ -39,7 +47,8 @@ impl Server {
 
     pub(crate) fn readmit(&mut self, address: &Uri) {
         let is_peer = self.settings.peer_functions.contains(address);
-        let services = Service::ALL.into_iter().filter(|&service| !is_peer && self.reporter(service, address).is_some());
+        let services =
+            Service::ALL.into_iter().filter(|&service| !is_peer && self.reporter(service, address).is_some());
         self.effects.push(Effect::Admit(address.clone(), services.collect()));
     }
 
@@ -58,7 +67,8 @@ impl Server {
                 || tables.deliveries.of(party).iter().any(|row| row.address == **peer)
                 || tables.notices.of(party).iter().any(|row| row.address == **peer)
         };
-        addresses.extend(peers.iter().filter(used).filter(|_| self.directory.users.of(party).is_some()).cloned());
+        addresses
+            .extend(peers.iter().filter(used).filter(|_| self.directory.users.of(party).is_some()).cloned());
         addresses
     }
 
@@ -77,16 +87,25 @@ impl Server {
     /// Where a client ID that somebody else names can be reached, if the user is served here.
     pub(crate) fn address_of(&self, party: &Party, client_id: &str) -> Option<Uri> {
         let bound = self.tables.bindings.get(party, client_id).map(|binding| &binding.address);
-        let known = self.tables.affiliations.of(party).iter().find(|row| row.client_id == client_id).map(|row| &row.address);
+        let known = self
+            .tables
+            .affiliations
+            .of(party)
+            .iter()
+            .find(|row| row.client_id == client_id)
+            .map(|row| &row.address);
         let local = known.filter(|address| !self.settings.peer_functions.contains(address));
         bound.or(local).cloned().or_else(|| self.bound_addresses(party).pop())
     }
 
     /// The client ID to use where a request gives none.
     pub(crate) fn client_id_of(&self, client: &Client) -> Option<String> {
-        let bound = self.bindings_at(client).max_by_key(|binding| binding.since).map(|binding| &binding.client_id);
+        let bound =
+            self.bindings_at(client).max_by_key(|binding| binding.since).map(|binding| &binding.client_id);
         let mut affiliations = self.tables.affiliations.of(&client.party).iter();
-        bound.or_else(|| affiliations.find(|row| row.address == client.address).map(|row| &row.client_id)).cloned()
+        bound
+            .or_else(|| affiliations.find(|row| row.address == client.address).map(|row| &row.client_id))
+            .cloned()
     }
 
     /// Moves the affiliations and activations that `test` picks, by client ID and address, to `address`.

@@ -26,7 +26,8 @@ const FRESH: TimeDelta = TimeDelta::seconds(30);
 const REQUEST_LIFETIME_S: u32 = 60;
 /// For authorised clients whose user has no location profile. Some clients report at the minimum
 /// interval whatever the period, so the two are alike.
-const DEFAULT_REPORTING: Reporting = Reporting { minimum_interval_s: 10, period_s: Some(10), distance_m: None };
+const DEFAULT_REPORTING: Reporting =
+    Reporting { minimum_interval_s: 10, period_s: Some(10), distance_m: None };
 
 impl Server {
     /// TS 24.282 §17.2.4: authorise, use the location, then look at both kinds of area.
@@ -35,7 +36,11 @@ impl Server {
             return Err(Refusal::NotAuthorised);
         }
         self.take_fix(&from.client, report.fix, report.emergency);
-        for query in self.tables.location_queries.select(from.party(), |query| report.id.as_deref() == Some(&query.serial)) {
+        for query in self
+            .tables
+            .location_queries
+            .select(from.party(), |query| report.id.as_deref() == Some(&query.serial))
+        {
             self.delete(&query);
             let requester = Party::new(&query.requester, query.service).at(&query.requester_address);
             self.pass_on(&requester, &query.request, &from.user.mc_id, report);
@@ -57,7 +62,13 @@ impl Server {
     }
 
     /// §13.2.3.2: a user asks where others are.
-    pub(super) fn request_locations(&mut self, from: &Originator, info: &Info, request: &LocationRequest, targets: &[Uri]) -> Result<Response, Refusal> {
+    pub(super) fn request_locations(
+        &mut self,
+        from: &Originator,
+        info: &Info,
+        request: &LocationRequest,
+        targets: &[Uri],
+    ) -> Result<Response, Refusal> {
         let service = from.party().service;
         if targets.is_empty() && info.location_of_functional_alias.is_none() {
             return Err(Refusal::NoLocationTarget);
@@ -65,24 +76,40 @@ impl Server {
         if !from.user.may(Permission::RequestLocation) {
             return Err(Refusal::LocationRequestDenied);
         }
-        let mut parties: Vec<Party> = targets.iter().filter_map(|uri| Some(self.directory.users.find(uri, service)?.0)).collect();
-        if let Some((alias, _)) = info.location_of_functional_alias.as_ref().and_then(|uri| self.directory.aliases.find(uri, service)) {
+        let mut parties: Vec<Party> =
+            targets.iter().filter_map(|uri| Some(self.directory.users.find(uri, service)?.0)).collect();
+        if let Some((alias, _)) = info
+            .location_of_functional_alias
+            .as_ref()
+            .and_then(|uri| self.directory.aliases.find(uri, service))
+        {
             parties.extend(self.tables.activations.parties_about(service, &alias.id));
         }
         parties.sort();
         parties.dedup();
         for target in parties {
-            let Some(user) = self.directory.users.of(&target).filter(|user| user.may(Permission::ReportLocation)).cloned() else { continue };
-            let known = self.bound_addresses(&target).into_iter().filter_map(|address| self.tracks.get(&target.at(&address)));
+            let Some(user) =
+                self.directory.users.of(&target).filter(|user| user.may(Permission::ReportLocation)).cloned()
+            else {
+                continue;
+            };
+            let known = self
+                .bound_addresses(&target)
+                .into_iter()
+                .filter_map(|address| self.tracks.get(&target.at(&address)));
             match known.max_by_key(|known| known.track.received()) {
                 Some(known) if !request.refresh && self.now - known.track.received() < FRESH => {
-                    let fix = Fix { time: known.track.fix().time.or(Some(known.track.received())), ..*known.track.fix() };
+                    let fix = Fix {
+                        time: known.track.fix().time.or(Some(known.track.received())),
+                        ..*known.track.fix()
+                    };
                     let report = Report { emergency: known.emergency, fix: Some(fix), ..Report::default() };
                     self.pass_on(&from.client, request, &user.mc_id, &report);
                 }
                 _ => {
                     // Several people may be waiting; one request to the client serves them all.
-                    let waiting = self.tables.location_queries.of(&target).first().map(|query| query.serial.clone());
+                    let waiting =
+                        self.tables.location_queries.of(&target).first().map(|query| query.serial.clone());
                     let serial = waiting.unwrap_or_else(|| self.new_id());
                     self.poll(&target, &serial);
                     self.put(LocationQuery {
@@ -108,7 +135,13 @@ impl Server {
         let addresses = self.bound_addresses(party);
         for address in &addresses {
             let function = self.settings.identities.participating.clone();
-            self.owe(&party.at(address), "location-request".into(), function, body.clone(), REQUEST_LIFETIME_S);
+            self.owe(
+                &party.at(address),
+                "location-request".into(),
+                function,
+                body.clone(),
+                REQUEST_LIFETIME_S,
+            );
         }
         !addresses.is_empty()
     }
@@ -120,7 +153,8 @@ impl Server {
         });
         let Some(user) = self.directory.users.of(&requester.party).filter(|_| passes) else { return };
         let service = requester.party.service;
-        let report = Report { id: Some(request.id.clone()), reporting_uri: Some(target.clone()), ..report.relayed() };
+        let report =
+            Report { id: Some(request.id.clone()), reporting_uri: Some(target.clone()), ..report.relayed() };
         let body = Info::to(&user.mc_id).body(service).and(Some(report.body(service)));
         let function = self.settings.identities.participating.clone();
         self.owe(requester, format!("location {}", target.key()), function, body, REQUEST_LIFETIME_S);
@@ -129,14 +163,18 @@ impl Server {
     /// Sends the reporting configuration until the client has acknowledged the current one.
     pub(crate) fn send_configuration(&mut self, client: &Client) {
         let party = &client.party;
-        let (Some(user), Some(contact)) = (self.directory.users.of(party), self.contact(client)) else { return };
+        let (Some(user), Some(contact)) = (self.directory.users.of(party), self.contact(client)) else {
+            return;
+        };
         let profile = self.directory.profiles.get(user.location_profile.as_deref().unwrap_or("default"));
         let (normal, emergency) = match profile {
             // One that asks for nothing stops the reports.
             _ if !user.may(Permission::ReportLocation) && contact.configured.is_some() => (None, None),
             _ if !user.may(Permission::ReportLocation) => return,
             Some(profile) => (Some(profile.normal), profile.emergency.or(Some(profile.normal))),
-            None if contact.configured.is_some() || self.bindings_at(client).next().is_some() => (Some(DEFAULT_REPORTING), Some(DEFAULT_REPORTING)),
+            None if contact.configured.is_some() || self.bindings_at(client).next().is_some() => {
+                (Some(DEFAULT_REPORTING), Some(DEFAULT_REPORTING))
+            }
             None => return,
         };
         let configuration = Configuration { update: false, normal, emergency }.body(party.service);
@@ -147,8 +185,20 @@ impl Server {
         }
         let body = Info::to(&user.mc_id).body(party.service).and(Some(configuration));
         if self.may_send(party, &lane, content) {
-            let request = Outgoing::from_function("MESSAGE", party.service, &self.settings.identities.participating, &client.address, body);
-            self.send(party, lane, content, Purpose::Configuration { address: client.address.clone(), digest }, request);
+            let request = Outgoing::from_function(
+                "MESSAGE",
+                party.service,
+                &self.settings.identities.participating,
+                &client.address,
+                body,
+            );
+            self.send(
+                party,
+                lane,
+                content,
+                Purpose::Configuration { address: client.address.clone(), digest },
+                request,
+            );
         }
     }
 

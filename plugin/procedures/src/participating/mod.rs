@@ -36,7 +36,14 @@ impl Originator {
 }
 
 impl Server {
-    pub(crate) fn participating(&mut self, ticket: Ticket, service: Service, senders: &[Uri], info: Info, kind: Kind) -> Answer {
+    pub(crate) fn participating(
+        &mut self,
+        ticket: Ticket,
+        service: Service,
+        senders: &[Uri],
+        info: Info,
+        kind: Kind,
+    ) -> Answer {
         if let Kind::Publish(publish) = &kind
             && publish.package == Package::PocSettings
         {
@@ -46,30 +53,48 @@ impl Server {
             Kind::Subscribe(subscribe) => self.dialog_service(subscribe).unwrap_or(service),
             _ => service,
         };
-        let from = senders.iter().find_map(|sender| self.identify(service, sender, &info)).ok_or(Refusal::UserUnknown)?;
+        let from = senders
+            .iter()
+            .find_map(|sender| self.identify(service, sender, &info))
+            .ok_or(Refusal::UserUnknown)?;
         self.hear_from(&from.client, false);
         match kind {
             Kind::Report(report) => self.report(&from, &report).map(|()| Some(Response::ok())),
-            Kind::LocationRequest { request, targets } => self.request_locations(&from, &info, &request, &targets).map(Some),
+            Kind::LocationRequest { request, targets } => {
+                self.request_locations(&from, &info, &request, &targets).map(Some)
+            }
             Kind::LocationConfiguration => Err(Refusal::LocationConfigurationDenied),
             Kind::Emergency(emergency) => self.emergency(ticket, from, info, emergency),
             Kind::AffiliationCommand(commands) => self.negotiate_affiliation(ticket, &from, &info, &commands),
             Kind::Publish(publish) => self.publish_presence(&from, &info, &publish).map(Some),
-            Kind::Subscribe(subscribe) => self.subscribe(service, &from.client.address, Some(&from), &info, *subscribe, false).map(Some),
+            Kind::Subscribe(subscribe) => {
+                self.subscribe(service, &from.client.address, Some(&from), &info, *subscribe, false).map(Some)
+            }
             Kind::Register(_) => Err(Refusal::Internal),
         }
     }
 
     /// Requests from another server's function for a user who is served here.
-    pub(crate) fn participating_for_peer(&mut self, ticket: Ticket, service: Service, peer: &Uri, info: Info, kind: Kind) -> Answer {
+    pub(crate) fn participating_for_peer(
+        &mut self,
+        ticket: Ticket,
+        service: Service,
+        peer: &Uri,
+        info: Info,
+        kind: Kind,
+    ) -> Answer {
         match kind {
             Kind::Emergency(emergency) => self.terminate(ticket, service, peer, info, emergency.location),
-            Kind::Subscribe(subscribe) => self.subscribe(service, peer, None, &info, *subscribe, false).map(Some),
+            Kind::Subscribe(subscribe) => {
+                self.subscribe(service, peer, None, &info, *subscribe, false).map(Some)
+            }
             Kind::Publish(publish) if publish.package == Package::Presence => {
                 let from = self.vouched_for(service, peer, &info).ok_or(Refusal::Denied(None))?;
                 self.publish_presence(&from, &info, &publish).map(Some)
             }
-            _ => Err(Refusal::Forbidden("the participating function takes no such request from a peer function")),
+            _ => Err(Refusal::Forbidden(
+                "the participating function takes no such request from a peer function",
+            )),
         }
     }
 

@@ -26,7 +26,13 @@ pub(crate) struct Statement<'a> {
 }
 
 impl<'a> Statement<'a> {
-    pub(crate) fn new(party: &'a Party, kind: Published, scope: &'a str, publisher: &'a Uri, expires: u32) -> Self {
+    pub(crate) fn new(
+        party: &'a Party,
+        kind: Published,
+        scope: &'a str,
+        publisher: &'a Uri,
+        expires: u32,
+    ) -> Self {
         Self { party, kind, scope, publisher, p_id: None, takeover_possible: Vec::new(), expires }
     }
 }
@@ -36,14 +42,22 @@ impl Server {
     ///
     /// Some clients keep using an old tag and do not recover from 412. So a tag of ours is refused
     /// only where the request means nothing without it.
-    pub(crate) fn matched(&self, service: Service, publishers: &[Uri], publish: &Publish) -> Result<Option<Publication>, Refusal> {
+    pub(crate) fn matched(
+        &self,
+        service: Service,
+        publishers: &[Uri],
+        publish: &Publish,
+    ) -> Result<Option<Publication>, Refusal> {
         let Some(tag) = &publish.if_match else { return Ok(None) };
-        let fields = tag.trim_matches('"').strip_prefix(TAG_PREFIX).map(|rest| rest.split('-').collect::<Vec<_>>());
+        let fields =
+            tag.trim_matches('"').strip_prefix(TAG_PREFIX).map(|rest| rest.split('-').collect::<Vec<_>>());
         let Some([_, serial, version]) = fields.as_deref() else { return Err(Refusal::UnknownEntityTag) };
         let version: u32 = version.parse().map_err(|_| Refusal::UnknownEntityTag)?;
         let mut named = self.tables.publications.about(service, serial);
         match named.find(|found| found.expires_at > self.now && publishers.contains(&found.publisher)) {
-            Some(found) if found.version == version || publish.has_body || publish.expires == Some(0) => Ok(Some(found.clone())),
+            Some(found) if found.version == version || publish.has_body || publish.expires == Some(0) => {
+                Ok(Some(found.clone()))
+            }
             None if publish.has_body => Ok(None),
             _ => Err(Refusal::UnknownEntityTag),
         }
@@ -53,14 +67,20 @@ impl Server {
     pub(crate) fn lasting_expiry(expires: Option<u32>, publisher: Option<&User>) -> Result<u32, Refusal> {
         match expires {
             Some(seconds @ (0 | FOREVER)) => Ok(seconds),
-            _ if publisher.is_some_and(|user| user.needs(Compatibility::LenientExpires)) => Ok(expires.unwrap_or(FOREVER)),
+            _ if publisher.is_some_and(|user| user.needs(Compatibility::LenientExpires)) => {
+                Ok(expires.unwrap_or(FOREVER))
+            }
             _ => Err(Refusal::IntervalTooBrief),
         }
     }
 
     /// What to grant `user` of the `seconds` asked for.
     pub(crate) fn granted(seconds: u32, user: Option<&User>) -> u32 {
-        if user.is_some_and(|user| user.needs(Compatibility::SignedExpires)) { seconds.min(i32::MAX as u32) } else { seconds }
+        if user.is_some_and(|user| user.needs(Compatibility::SignedExpires)) {
+            seconds.min(i32::MAX as u32)
+        } else {
+            seconds
+        }
     }
 
     /// Records the statement, and gives the 200 with its new tag.
@@ -68,8 +88,14 @@ impl Server {
         let Statement { party, kind, scope, publisher, p_id, takeover_possible, expires } = statement;
         let held = self.tables.publications.of(party);
         let earlier = held.iter().find(|row| row.kind == kind && row.scope == scope);
-        let oldest = held.iter().min_by_key(|row| row.published_at).filter(|_| earlier.is_none() && held.len() >= MAX_PUBLICATIONS).cloned();
-        let earlier = earlier.filter(|row| row.expires_at > self.now).map(|row| (row.serial.clone(), row.version.wrapping_add(1)));
+        let oldest = held
+            .iter()
+            .min_by_key(|row| row.published_at)
+            .filter(|_| earlier.is_none() && held.len() >= MAX_PUBLICATIONS)
+            .cloned();
+        let earlier = earlier
+            .filter(|row| row.expires_at > self.now)
+            .map(|row| (row.serial.clone(), row.version.wrapping_add(1)));
         let (serial, version) = earlier.unwrap_or_else(|| (self.new_id(), 1));
         oldest.iter().for_each(|oldest| self.delete(oldest));
         let response = tagged(party.service, &serial, version, expires);
@@ -108,5 +134,7 @@ impl Server {
 }
 
 fn tagged(service: Service, serial: &str, version: u32, expires: u32) -> Response {
-    Response::ok().with("Expires", expires).with("SIP-ETag", format!("{TAG_PREFIX}{service}-{serial}-{version}"))
+    Response::ok()
+        .with("Expires", expires)
+        .with("SIP-ETag", format!("{TAG_PREFIX}{service}-{serial}-{version}"))
 }

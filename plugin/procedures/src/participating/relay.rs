@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use mcx_model::{Compatibility, Id, Permission};
-use mcx_wire::{Outgoing, Refusal, Response, Service, Uri, body::Body, info::Info, lists::Commands, location::Report};
+use mcx_wire::{
+    Outgoing, Refusal, Response, Service, Uri, body::Body, info::Info, lists::Commands, location::Report,
+};
 
 use super::{Originator, distinct};
 use crate::{
@@ -31,22 +33,55 @@ impl Relay {
 
 impl Server {
     /// A negotiated change of affiliation (§9.2.2.2.8).
-    pub(super) fn negotiate_affiliation(&mut self, ticket: Ticket, from: &Originator, info: &Info, commands: &Commands) -> Answer {
+    pub(super) fn negotiate_affiliation(
+        &mut self,
+        ticket: Ticket,
+        from: &Originator,
+        info: &Info,
+        commands: &Commands,
+    ) -> Answer {
         if !from.user.may(Permission::RecommendToAffiliateOtherUsers) {
             return Err(Refusal::NotAuthorised);
         }
         let service = from.party().service;
-        let (target, user) = info.request_uri.as_ref().and_then(|uri| self.directory.users.find(uri, service)).ok_or(Refusal::UserUnknown)?;
+        let (target, user) = info
+            .request_uri
+            .as_ref()
+            .and_then(|uri| self.directory.users.find(uri, service))
+            .ok_or(Refusal::UserUnknown)?;
         let info = Info { calling_user_id: Some(from.user.mc_id.clone()), ..Info::to(&user.mc_id) };
-        let (function, addresses) = (self.settings.identities.participating.clone(), self.bound_addresses(&target));
-        self.fork(ticket, &target, &addresses, &function, &info.body(service).and(Some(commands.body(service))))
+        let (function, addresses) =
+            (self.settings.identities.participating.clone(), self.bound_addresses(&target));
+        self.fork(
+            ticket,
+            &target,
+            &addresses,
+            &function,
+            &info.body(service).and(Some(commands.body(service))),
+        )
     }
 
     /// A notification or receipt from another server's controlling function (§12.1.2.2, §12.1.2.3).
-    pub(super) fn terminate(&mut self, ticket: Ticket, service: Service, peer: &Uri, info: Info, location: Option<Report>) -> Answer {
-        let (target, user) = info.request_uri.as_ref().and_then(|uri| self.directory.users.find(uri, service)).ok_or(Refusal::UserUnknown)?;
+    pub(super) fn terminate(
+        &mut self,
+        ticket: Ticket,
+        service: Service,
+        peer: &Uri,
+        info: Info,
+        location: Option<Report>,
+    ) -> Answer {
+        let (target, user) = info
+            .request_uri
+            .as_ref()
+            .and_then(|uri| self.directory.users.find(uri, service))
+            .ok_or(Refusal::UserUnknown)?;
         let group = info.calling_group_id.as_ref().and_then(|uri| self.directory.groups.find(uri, service));
-        let affiliated = self.tables.affiliations.of(&target).iter().filter(|row| group.as_ref().is_some_and(|(group, _)| group.id == row.group));
+        let affiliated = self
+            .tables
+            .affiliations
+            .of(&target)
+            .iter()
+            .filter(|row| group.as_ref().is_some_and(|(group, _)| group.id == row.group));
         let mut addresses = match &info.client_id {
             Some(client_id) => self.address_of(&target, client_id).into_iter().collect(),
             None => distinct(affiliated.map(|row| &row.address)),

@@ -84,7 +84,10 @@ impl Alerts {
         self.all.get(id)
     }
 
-    fn listed<'a>(&'a self, ids: Option<&'a BTreeSet<Id>>) -> impl DoubleEndedIterator<Item = &'a Arc<Alert>> {
+    fn listed<'a>(
+        &'a self,
+        ids: Option<&'a BTreeSet<Id>>,
+    ) -> impl DoubleEndedIterator<Item = &'a Arc<Alert>> {
         ids.into_iter().flatten().map(|id| &self.all[id])
     }
 
@@ -102,20 +105,35 @@ impl Alerts {
     }
 
     /// One originator's alerts on one group, newest first. To a client they are all the same alert.
-    pub(crate) fn series(&self, service: Service, group: &Uri, originator: &Uri) -> impl Iterator<Item = &Arc<Alert>> + use<'_> {
+    pub(crate) fn series(
+        &self,
+        service: Service,
+        group: &Uri,
+        originator: &Uri,
+    ) -> impl Iterator<Item = &Arc<Alert>> + use<'_> {
         self.listed(self.by_origin.get(&(service, group.clone(), originator.clone()))).rev()
     }
 
     pub(crate) fn set(&mut self, id: &Id, alert: Option<Arc<Alert>>) -> Option<Arc<Alert>> {
         let old = self.all.remove(id);
         self.adhoc.retain(|(alert, _)| alert.id != *id);
-        for (alert, present) in old.iter().map(|old| (old, false)).chain(alert.iter().map(|new| (new, true))) {
-            index(&mut self.by_origin, (alert.service, alert.group_uri.clone(), alert.originator_uri.clone()), id, present);
+        for (alert, present) in old.iter().map(|old| (old, false)).chain(alert.iter().map(|new| (new, true)))
+        {
+            index(
+                &mut self.by_origin,
+                (alert.service, alert.group_uri.clone(), alert.originator_uri.clone()),
+                id,
+                present,
+            );
             match (alert.ended_at, &alert.group) {
                 (Some(ended), _) if present => drop(self.ended.insert((ended, id.clone()))),
                 (Some(ended), _) => drop(self.ended.remove(&(ended, id.clone()))),
-                (None, Some(group)) => index(&mut self.by_group, Party::new(group, alert.service), id, present),
-                (None, None) => self.adhoc.extend(Scope::of(alert).ok().filter(|_| present).map(|scope| (alert.clone(), scope))),
+                (None, Some(group)) => {
+                    index(&mut self.by_group, Party::new(group, alert.service), id, present)
+                }
+                (None, None) => self
+                    .adhoc
+                    .extend(Scope::of(alert).ok().filter(|_| present).map(|scope| (alert.clone(), scope))),
             }
             index(&mut self.by_originator, alert.party(), id, present && alert.is_outstanding());
         }

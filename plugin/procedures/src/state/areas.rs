@@ -52,9 +52,11 @@ impl Areas {
 
     pub(crate) fn set(&mut self, id: &Id, area: Option<Area>) -> Option<Arc<Area>> {
         let old = self.all.remove(id);
-        for (area, present) in old.iter().map(|old| (&**old, false)).chain(area.iter().map(|new| (new, true))) {
+        for (area, present) in old.iter().map(|old| (&**old, false)).chain(area.iter().map(|new| (new, true)))
+        {
             let fence = &area.fence;
-            let index = if fence.approach_s > 0 || fence.crossing { &mut self.timed } else { &mut self.plain };
+            let index =
+                if fence.approach_s > 0 || fence.crossing { &mut self.timed } else { &mut self.plain };
             match fence.shape.as_deref().filter(|_| area.kind != AreaKind::AdHoc) {
                 Some(shape) if present => index.insert(id, shape),
                 Some(shape) => index.remove(id, shape),
@@ -62,7 +64,12 @@ impl Areas {
             }
             self.longest_approach_s = self.longest_approach_s.max(fence.approach_s);
             note(&mut self.followers, area.follow.as_ref().map(|(target, _)| target), id, present);
-            note(&mut self.by_group_emergency, fence.criteria.group_in_emergency.and(area.group.as_ref()), id, present);
+            note(
+                &mut self.by_group_emergency,
+                fence.criteria.group_in_emergency.and(area.group.as_ref()),
+                id,
+                present,
+            );
         }
         self.all.extend(area.map(|area| (id.clone(), Arc::new(area))));
         old
@@ -72,7 +79,9 @@ impl Areas {
     pub(crate) fn near(&self, subject: &Subject<'_>) -> impl Iterator<Item = &Id> + use<'_> {
         let here = subject.track.map(|track| Bounds::of(&[track.point()]));
         let way = if self.timed.is_empty() { None } else { subject.way(self.longest_approach_s) };
-        here.into_iter().flat_map(|here| self.plain.near(here)).chain(way.into_iter().flat_map(|way| self.timed.near(way)))
+        here.into_iter()
+            .flat_map(|here| self.plain.near(here))
+            .chain(way.into_iter().flat_map(|way| self.timed.near(way)))
     }
 
     pub(crate) fn follows_anybody(&self) -> bool {
@@ -92,7 +101,12 @@ impl Areas {
     }
 }
 
-fn note<K: Clone + std::hash::Hash + Eq>(ids: &mut Map<K, BTreeSet<Id>>, key: Option<&K>, id: &Id, present: bool) {
+fn note<K: Clone + std::hash::Hash + Eq>(
+    ids: &mut Map<K, BTreeSet<Id>>,
+    key: Option<&K>,
+    id: &Id,
+    present: bool,
+) {
     if let Some(key) = key {
         super::index(ids, key.clone(), id, present);
     }

@@ -109,7 +109,9 @@ pub(crate) struct Directory {
 
 impl Directory {
     pub(crate) fn is_member(&self, user: &Party, group: &str) -> bool {
-        self.groups.get(group, user.service).is_some_and(|found| found.open || self.members.contains(group, &user.id))
+        self.groups
+            .get(group, user.service)
+            .is_some_and(|found| found.open || self.members.contains(group, &user.id))
     }
 
     pub(crate) fn may_hold(&self, user: &Party, alias: &str) -> bool {

@@ -18,7 +18,9 @@ pub(crate) trait Filed: Sized {
 }
 
 /// A durable record of run-time state.
-pub(crate) trait Record: Filed + Clone + PartialEq + Serialize + DeserializeOwned + Send + 'static {
+pub(crate) trait Record:
+    Filed + Clone + PartialEq + Serialize + DeserializeOwned + Send + 'static
+{
     /// Tells it from the party's other records of its kind.
     fn name(&self) -> Cow<'_, str>;
 
@@ -66,15 +68,25 @@ impl<R: Record> Table<R> {
     }
 
     pub(crate) fn parties(&self) -> impl Iterator<Item = Party> {
-        Service::ALL.into_iter().flat_map(|service| self.rows[service as usize].keys().map(move |id| Party::new(id, service)))
+        Service::ALL
+            .into_iter()
+            .flat_map(|service| self.rows[service as usize].keys().map(move |id| Party::new(id, service)))
     }
 
     pub(crate) fn party_count(&self) -> usize {
         self.rows.iter().map(Map::len).sum()
     }
 
-    pub(crate) fn parties_about(&self, service: Service, subject: &str) -> impl Iterator<Item = Party> + use<'_, R> {
-        self.by_subject[service as usize].get(subject).into_iter().flatten().map(move |id| Party::new(id, service))
+    pub(crate) fn parties_about(
+        &self,
+        service: Service,
+        subject: &str,
+    ) -> impl Iterator<Item = Party> + use<'_, R> {
+        self.by_subject[service as usize]
+            .get(subject)
+            .into_iter()
+            .flatten()
+            .map(move |id| Party::new(id, service))
     }
 
     pub(crate) fn about<'t>(&'t self, service: Service, subject: &'t str) -> impl Iterator<Item = &'t R> {
@@ -84,7 +96,8 @@ impl<R: Record> Table<R> {
 
     /// Puts or removes the party's record called `name`, and returns the one that was there.
     pub(crate) fn set(&mut self, party: &Party, name: &str, row: Option<R>) -> Option<R> {
-        let (parties, index) = (&mut self.rows[party.service as usize], &mut self.by_subject[party.service as usize]);
+        let (parties, index) =
+            (&mut self.rows[party.service as usize], &mut self.by_subject[party.service as usize]);
         for subject in row.iter().flat_map(R::subjects) {
             match index.get_mut(&*subject) {
                 Some(ids) => drop(ids.insert(party.id.clone())),

@@ -53,7 +53,10 @@ impl Tracks {
     pub(crate) fn restore(&mut self, client: &Client, fix: Fix, received: Time) -> bool {
         let is_newer = self.get(client).is_none_or(|tracked| tracked.track.received() < received);
         if is_newer {
-            self.replace(client, Some(Tracked { track: Track::new(fix, received), emergency: false, unsaved: false }));
+            self.replace(
+                client,
+                Some(Tracked { track: Track::new(fix, received), emergency: false, unsaved: false }),
+            );
         }
         is_newer
     }
@@ -86,7 +89,13 @@ impl Tracks {
             let tracked = self.all.get_mut(&client).filter(|tracked| tracked.unsaved)?;
             tracked.unsaved = false;
             let (fix, received) = (*tracked.track.fix(), tracked.track.received());
-            Some(Position { user: client.party.id, service: client.party.service, address: client.address, fix, received })
+            Some(Position {
+                user: client.party.id,
+                service: client.party.service,
+                address: client.address,
+                fix,
+                received,
+            })
         };
         std::mem::take(&mut self.unsaved).into_iter().filter_map(position).collect()
     }

@@ -31,31 +31,61 @@ impl Server {
                         Status::Deaffiliating => "deaffiliating",
                     };
                     let group = &directory.groups.get(&row.group, service)?.group_id;
-                    Some((row.client_id.clone(), Entry { status: Some(status.into()), expires: Some(row.expires_at), ..Entry::of(group) }))
+                    Some((
+                        row.client_id.clone(),
+                        Entry {
+                            status: Some(status.into()),
+                            expires: Some(row.expires_at),
+                            ..Entry::of(group)
+                        },
+                    ))
                 });
                 self.per_user(subscription, Topic::Affiliation, entries)?
             }
             Watch::Aliases => {
                 let entries = tables.activations.of(&subject).iter().filter_map(|row| {
                     let alias = &directory.aliases.get(&row.functional_alias, service)?.uri;
-                    Some((row.client_id.clone(), Entry { status: Some("activated".into()), expires: Some(row.expires_at), ..Entry::of(alias) }))
+                    Some((
+                        row.client_id.clone(),
+                        Entry {
+                            status: Some("activated".into()),
+                            expires: Some(row.expires_at),
+                            ..Entry::of(alias)
+                        },
+                    ))
                 });
                 self.per_user(subscription, Topic::Alias, entries)?
             }
             Watch::Membership(group) => {
                 let rows = tables.affiliations.of(&subject).iter().filter(|row| row.group == *group);
                 let tuples = vec![Tuple::new(&mc_id(&subject)?, rows.map(client_entry).collect())];
-                Presence::new(Topic::Affiliation, &directory.groups.get(group, service)?.group_id, tuples, None)
+                Presence::new(
+                    Topic::Affiliation,
+                    &directory.groups.get(group, service)?.group_id,
+                    tuples,
+                    None,
+                )
             }
             Watch::Group => {
-                let entries = tables.affiliations.about(service, &subject.id).filter_map(|row| Some((mc_id(&row.party())?, client_entry(row))));
+                let entries = tables
+                    .affiliations
+                    .about(service, &subject.id)
+                    .filter_map(|row| Some((mc_id(&row.party())?, client_entry(row))));
                 Presence {
                     group_emergency: self.group_state(&subject).is_some_and(|state| state.in_emergency),
-                    ..Presence::new(Topic::Affiliation, &directory.groups.of(&subject)?.group_id, tuples(entries), None)
+                    ..Presence::new(
+                        Topic::Affiliation,
+                        &directory.groups.of(&subject)?.group_id,
+                        tuples(entries),
+                        None,
+                    )
                 }
             }
             Watch::Holders => {
-                let holders = tables.activations.about(service, &subject.id).filter_map(|row| Some((mc_id(&row.party())?, row.expires_at)));
+                let holders = tables
+                    .activations
+                    .about(service, &subject.id)
+                    .filter_map(|row| Some((mc_id(&row.party())?, row.expires_at)));
                 let entries = holders.collect::<BTreeMap<_, _>>().into_iter().map(|(user, expires)| {
                     (user.clone(), Entry { holder: Some(user), expires: Some(expires), ..Entry::default() })
                 });
@@ -64,20 +94,37 @@ impl Server {
         };
         if let Some(filter) = &subscription.filter {
             let as_uri = filter.parse::<Uri>().ok();
-            presence.tuples.retain(|tuple| tuple.id == *filter || (as_uri.is_some() && tuple.id.parse().ok() == as_uri));
+            presence
+                .tuples
+                .retain(|tuple| tuple.id == *filter || (as_uri.is_some() && tuple.id.parse().ok() == as_uri));
         }
         Some(presence)
     }
 
     /// One tuple for each client. The subscriber's own comes first, and is there even when empty.
-    fn per_user(&self, subscription: &Subscription, topic: Topic, entries: impl Iterator<Item = (String, Entry)>) -> Option<Presence> {
+    fn per_user(
+        &self,
+        subscription: &Subscription,
+        topic: Topic,
+        entries: impl Iterator<Item = (String, Entry)>,
+    ) -> Option<Presence> {
         let subject = subscription.party();
         let mut tuples = tuples(entries);
         let is_own = subscription.user.as_ref() == Some(&subject.id);
-        let published = self.tables.publications.of(&subject).iter().filter(|row| row.kind != Published::Group && row.publisher == subscription.subscriber);
+        let published = self
+            .tables
+            .publications
+            .of(&subject)
+            .iter()
+            .filter(|row| row.kind != Published::Group && row.publisher == subscription.subscriber);
         let own = published.max_by_key(|row| row.published_at).map(|row| row.scope.clone());
-        if let Some(own) = own.or_else(|| self.client_id_of(&subject.at(&subscription.subscriber))).filter(|_| is_own) {
-            let tuple = tuples.iter().position(|tuple| tuple.id == own).map_or_else(|| Tuple::new(&own, Vec::new()), |at| tuples.remove(at));
+        if let Some(own) =
+            own.or_else(|| self.client_id_of(&subject.at(&subscription.subscriber))).filter(|_| is_own)
+        {
+            let tuple = tuples
+                .iter()
+                .position(|tuple| tuple.id == own)
+                .map_or_else(|| Tuple::new(&own, Vec::new()), |at| tuples.remove(at));
             tuples.insert(0, tuple);
         }
         Some(Presence::new(topic, &self.directory.users.of(&subject)?.mc_id, tuples, None))
@@ -101,7 +148,9 @@ pub(super) fn echo(document: &mut Presence, publication: &Publication) {
     document.p_id.clone_from(&publication.p_id);
     if let Some(tuple) = document.tuples.iter_mut().find(|tuple| tuple.id == publication.scope) {
         let possible = publication.takeover_possible.iter();
-        tuple.entries.extend(possible.map(|alias| Entry { status: Some("take-over-possible".into()), ..Entry::of(alias) }));
+        tuple.entries.extend(
+            possible.map(|alias| Entry { status: Some("take-over-possible".into()), ..Entry::of(alias) }),
+        );
     }
 }
 

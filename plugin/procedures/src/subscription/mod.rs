@@ -32,9 +32,13 @@ const MAX_BODY: usize = 60_000;
 impl Server {
     fn in_dialog(&self, subscribe: &Subscribe) -> Option<&Subscription> {
         let tag = subscribe.to_tag.as_deref()?;
-        let party = Service::ALL.into_iter().find_map(|service| self.tables.subscriptions.parties_about(service, tag).next())?;
+        let party = Service::ALL
+            .into_iter()
+            .find_map(|service| self.tables.subscriptions.parties_about(service, tag).next())?;
         let found = self.tables.subscriptions.get(&party, tag);
-        found.filter(|found| found.dialog.call_id == subscribe.call_id && found.dialog.remote_tag == subscribe.from_tag)
+        found.filter(|found| {
+            found.dialog.call_id == subscribe.call_id && found.dialog.remote_tag == subscribe.from_tag
+        })
     }
 
     /// The service of the dialog that `subscribe` is in, which the request itself need not name.
@@ -52,11 +56,13 @@ impl Server {
         subscribe: Subscribe,
         at_controlling: bool,
     ) -> Result<Response, Refusal> {
-        let expires = Self::granted(subscribe.expires.unwrap_or(DEFAULT_EXPIRES), from.map(|from| &*from.user));
+        let expires =
+            Self::granted(subscribe.expires.unwrap_or(DEFAULT_EXPIRES), from.map(|from| &*from.user));
         let subscription = match subscribe.to_tag {
             Some(_) => self.resubscribe(subscriber, subscribe)?,
             None => {
-                let (subject, watch) = self.watch_asked_for(service, from, info, &subscribe, at_controlling)?;
+                let (subject, watch) =
+                    self.watch_asked_for(service, from, info, &subscribe, at_controlling)?;
                 self.open(subject, watch, subscriber, from, subscribe)?
             }
         };
@@ -67,19 +73,38 @@ impl Server {
         Ok(response)
     }
 
-    fn watch_asked_for(&self, service: Service, from: Option<&Originator>, info: &Info, subscribe: &Subscribe, at_controlling: bool) -> Result<(Party, Watch), Refusal> {
-        let named = info.request_uri.as_ref().or(from.map(|from| &from.user.mc_id)).ok_or_else(|| missing(service, "request-uri"))?;
-        let user = self.directory.users.find(named, service).filter(|_| !at_controlling).map(|(user, _)| user);
+    fn watch_asked_for(
+        &self,
+        service: Service,
+        from: Option<&Originator>,
+        info: &Info,
+        subscribe: &Subscribe,
+        at_controlling: bool,
+    ) -> Result<(Party, Watch), Refusal> {
+        let named = info
+            .request_uri
+            .as_ref()
+            .or(from.map(|from| &from.user.mc_id))
+            .ok_or_else(|| missing(service, "request-uri"))?;
+        let user =
+            self.directory.users.find(named, service).filter(|_| !at_controlling).map(|(user, _)| user);
         let (subject, watch) = match (info.request_type.as_deref(), user) {
-            (Some(ALIAS_HOLDERS), _) => (self.directory.aliases.find(named, service).ok_or(Refusal::Denied(None))?.0, Watch::Holders),
+            (Some(ALIAS_HOLDERS), _) => {
+                (self.directory.aliases.find(named, service).ok_or(Refusal::Denied(None))?.0, Watch::Holders)
+            }
             (Some(ALIAS_STATUS), user) => (user.ok_or(Refusal::Denied(None))?, Watch::Aliases),
             (_, Some(user)) => (user, Watch::Affiliations),
             (_, None) => {
                 Self::lasting_expiry(subscribe.expires, from.map(|from| &*from.user))?;
                 let (group, _) = self.own_group(named, service).ok_or(Refusal::Denied(None))?;
-                let asks_for = |handled: &&Uri| subscribe.filter.as_ref().is_none_or(|filter| filter.parse().as_ref() == Ok(*handled));
+                let asks_for = |handled: &&Uri| {
+                    subscribe.filter.as_ref().is_none_or(|filter| filter.parse().as_ref() == Ok(*handled))
+                };
                 match info.calling_user_id.as_ref().filter(|_| at_controlling).filter(asks_for) {
-                    Some(handled) => (self.directory.users.find(handled, service).ok_or(Refusal::Denied(None))?.0, Watch::Membership(group.id)),
+                    Some(handled) => (
+                        self.directory.users.find(handled, service).ok_or(Refusal::Denied(None))?.0,
+                        Watch::Membership(group.id),
+                    ),
                     None => (group, Watch::Group),
                 }
             }
@@ -93,7 +118,11 @@ impl Server {
 
     /// Whether `watcher`, or a peer function if there is none, may see this.
     fn may_watch(&self, subject: &Party, watch: &Watch, watcher: Option<&Id>) -> bool {
-        let may = |right| watcher.is_none_or(|id| self.directory.users.get(id, subject.service).is_some_and(|user| user.may(right)));
+        let may = |right| {
+            watcher.is_none_or(|id| {
+                self.directory.users.get(id, subject.service).is_some_and(|user| user.may(right))
+            })
+        };
         let is_own = watcher == Some(&subject.id);
         match watch {
             Watch::Affiliations => is_own || may(Permission::RequestAffiliatedGroups),
@@ -104,15 +133,29 @@ impl Server {
         }
     }
 
-    fn open(&mut self, subject: Party, watch: Watch, subscriber: &Uri, from: Option<&Originator>, subscribe: Subscribe) -> Result<Subscription, Refusal> {
+    fn open(
+        &mut self,
+        subject: Party,
+        watch: Watch,
+        subscriber: &Uri,
+        from: Option<&Originator>,
+        subscribe: Subscribe,
+    ) -> Result<Subscription, Refusal> {
         let unusable = || Error::Malformed("a SUBSCRIBE needs a Contact with a SIP URI".into());
         let remote_target = subscribe.contact.filter(Uri::is_routable).ok_or_else(unusable)?;
-        let held = self.tables.subscriptions.select(&subject, |other| other.watch == watch && other.subscriber == *subscriber);
+        let held = self
+            .tables
+            .subscriptions
+            .select(&subject, |other| other.watch == watch && other.subscriber == *subscriber);
         // A copy of this request, after a restart or on another node, gets the same dialog.
-        if let Some(same) = held.iter().find(|other| other.dialog.call_id == subscribe.call_id && other.dialog.remote_tag == subscribe.from_tag) {
+        if let Some(same) = held.iter().find(|other| {
+            other.dialog.call_id == subscribe.call_id && other.dialog.remote_tag == subscribe.from_tag
+        }) {
             return Ok(same.clone());
         }
-        if let Some(oldest) = held.iter().min_by_key(|other| &other.dialog.local_tag).filter(|_| held.len() >= MAX_ALIKE) {
+        if let Some(oldest) =
+            held.iter().min_by_key(|other| &other.dialog.local_tag).filter(|_| held.len() >= MAX_ALIKE)
+        {
             self.delete(oldest);
         }
         Ok(Subscription {
@@ -128,7 +171,9 @@ impl Server {
                 remote_tag: subscribe.from_tag,
                 local_uri: subscribe.to,
                 remote_uri: subscribe.from,
-                local_contact: subscribe.received_at.unwrap_or_else(|| self.settings.identities.participating.clone()),
+                local_contact: subscribe
+                    .received_at
+                    .unwrap_or_else(|| self.settings.identities.participating.clone()),
                 remote_target,
                 route_set: subscribe.record_route,
             },
@@ -144,8 +189,11 @@ impl Server {
 
     /// RFC 6665 §4.2.1.2. A refresh may move the target, but not the route set (RFC 3261 §12.2.2).
     fn resubscribe(&mut self, subscriber: &Uri, subscribe: Subscribe) -> Result<Subscription, Refusal> {
-        let found = self.in_dialog(&subscribe).filter(|found| found.subscriber == *subscriber && found.expires_at > self.now);
-        let mut subscription = found.filter(|found| found.event_id == subscribe.event_id).ok_or(Refusal::UnknownDialog)?.clone();
+        let found = self
+            .in_dialog(&subscribe)
+            .filter(|found| found.subscriber == *subscriber && found.expires_at > self.now);
+        let mut subscription =
+            found.filter(|found| found.event_id == subscribe.event_id).ok_or(Refusal::UnknownDialog)?.clone();
         if subscribe.cseq < subscription.remote_cseq {
             return Err(Refusal::OutOfOrder);
         }
@@ -155,9 +203,14 @@ impl Server {
             subscription.node = self.settings.node.clone();
         }
         let dialog = &mut subscription.dialog;
-        dialog.remote_target = subscribe.contact.filter(Uri::is_routable).unwrap_or(dialog.remote_target.clone());
+        dialog.remote_target =
+            subscribe.contact.filter(Uri::is_routable).unwrap_or(dialog.remote_target.clone());
         dialog.local_contact = subscribe.received_at.unwrap_or(dialog.local_contact.clone());
-        Ok(Subscription { remote_cseq: subscribe.cseq, filter: subscribe.filter.or(subscription.filter.clone()), ..subscription })
+        Ok(Subscription {
+            remote_cseq: subscribe.cseq,
+            filter: subscribe.filter.or(subscription.filter.clone()),
+            ..subscription
+        })
     }
 
     /// Looks again at a group or an alias, if anybody watches it.
@@ -169,8 +222,12 @@ impl Server {
 
     /// Sends a NOTIFY wherever the state, or the `p-id` to echo, differs from what was acknowledged.
     pub(crate) fn send_notifies(&mut self, subject: &Party) {
-        for subscription in self.tables.subscriptions.select(subject, |row| self.is_mine(Some(&row.node), &row.subject)) {
-            if !(matches!(subscription.watch, Watch::Aliases | Watch::Holders) && self.unsettled.contains(subject)) {
+        for subscription in
+            self.tables.subscriptions.select(subject, |row| self.is_mine(Some(&row.node), &row.subject))
+        {
+            if !(matches!(subscription.watch, Watch::Aliases | Watch::Holders)
+                && self.unsettled.contains(subject))
+            {
                 self.notify(subject, subscription);
             }
         }
@@ -184,7 +241,10 @@ impl Server {
         };
         let is_allowed = is_bound && self.may_watch(subject, &subscription.watch, subscription.user.as_ref());
         let mut document = self.document(&subscription).filter(|_| is_allowed);
-        let state = document.as_ref().map(|document| document.body(service).text).filter(|state| state.len() <= MAX_BODY);
+        let state = document
+            .as_ref()
+            .map(|document| document.body(service).text)
+            .filter(|state| state.len() <= MAX_BODY);
         let ending = match state {
             None if !is_allowed => Some("rejected"),
             None => Some("noresource"),
@@ -194,7 +254,9 @@ impl Server {
         let content = digest(&format!("{state:?}{ending:?}{}", subscription.remote_cseq));
         let (digest, echo) = (format!("{content:016x}"), self.next_echo(&subscription).cloned());
         let lane = lane(&subscription.subscriber, &subscription.dialog.local_tag);
-        if (subscription.notified.as_ref() == Some(&digest) && echo.is_none()) || !self.may_send(subject, &lane, content) {
+        if (subscription.notified.as_ref() == Some(&digest) && echo.is_none())
+            || !self.may_send(subject, &lane, content)
+        {
             return;
         }
         if let Some((document, echo)) = document.as_mut().zip(echo.as_ref()) {
@@ -204,8 +266,11 @@ impl Server {
             Some(reason) => format!("terminated;reason={reason}"),
             None => format!("active;expires={}", (subscription.expires_at - self.now).num_seconds().max(1)),
         };
-        let event = subscription.event_id.as_ref().map_or("presence".into(), |id| format!("presence;id={id}"));
-        let function = if subscription.user.is_none() && matches!(subscription.watch, Watch::Membership(_) | Watch::Group) {
+        let event =
+            subscription.event_id.as_ref().map_or("presence".into(), |id| format!("presence;id={id}"));
+        let function = if subscription.user.is_none()
+            && matches!(subscription.watch, Watch::Membership(_) | Watch::Group)
+        {
             self.controlling_psi()
         } else {
             self.settings.identities.participating.clone()
@@ -218,7 +283,12 @@ impl Server {
             .with("P-Asserted-Identity", format!("<{function}>"))
             .with("P-Asserted-Service", service.names().icsi);
         let echoed = echo.map_or(subscription.echoed, |echo| echo.published_at);
-        let purpose = Purpose::Notify { tag: subscription.dialog.local_tag.clone(), digest, echoed, is_last: ending.is_some() };
+        let purpose = Purpose::Notify {
+            tag: subscription.dialog.local_tag.clone(),
+            digest,
+            echoed,
+            is_last: ending.is_some(),
+        };
         // Until this one is acknowledged, the subscriber may hold either state.
         self.put(Subscription { notified: None, ..subscription });
         self.send(subject, lane, content, purpose, request);
@@ -226,7 +296,15 @@ impl Server {
 
     /// RFC 6665 §4.2.2 lists the answers that end a subscription. It would end one on silence too,
     /// but a train in a tunnel must not lose its subscription, so that is tried again.
-    pub(crate) fn notify_landed(&mut self, subject: &Party, tag: &str, digest: String, echoed: Time, is_last: bool, response: &Response) {
+    pub(crate) fn notify_landed(
+        &mut self,
+        subject: &Party,
+        tag: &str,
+        digest: String,
+        echoed: Time,
+        is_last: bool,
+        response: &Response,
+    ) {
         let Some(subscription) = self.tables.subscriptions.get(subject, tag).cloned() else { return };
         if is_last || matches!(response.status, 404 | 405 | 410 | 416 | 480..=485 | 489 | 501 | 604) {
             self.delete(&subscription);

@@ -57,7 +57,9 @@ impl Configuration {
                 information(writer, "EmergencyLocationInformation", self.emergency);
                 triggers(writer, "TriggeringCriteria", "", self.normal);
                 if self.emergency.is_some() {
-                    writer.extensions(|writer| triggers(writer, "EmergencyTriggeringCriteria", "emergency-", self.emergency));
+                    writer.extensions(|writer| {
+                        triggers(writer, "EmergencyTriggeringCriteria", "emergency-", self.emergency)
+                    });
                 }
             });
         })

@@ -61,7 +61,10 @@ impl Location {
 
 fn body(service: Service, content: impl FnOnce(&mut Writer)) -> Body {
     let names = service.names();
-    Body::new(names.location_type, Writer::document("location-info", &[("xmlns", names.location_namespace)], content))
+    Body::new(
+        names.location_type,
+        Writer::document("location-info", &[("xmlns", names.location_namespace)], content),
+    )
 }
 
 impl LocationRequest {
@@ -72,10 +75,13 @@ impl LocationRequest {
     fn read(request: Element<'_>) -> Result<Self, Error> {
         let id = request.attribute("RequestId").ok_or_else(|| malformed("<Request> has no RequestId"))?;
         let filter = match request.find("AreaIdentifier").zip(request.find("AreaIn")) {
-            Some((area, inside)) => Some((label("AreaIdentifier", area.text())?, xml::boolean("AreaIn", inside.text())?)),
+            Some((area, inside)) => {
+                Some((label("AreaIdentifier", area.text())?, xml::boolean("AreaIn", inside.text())?))
+            }
             None => None,
         };
-        let refresh = request.attribute("refresh").map_or(Ok(false), |text| xml::boolean("refresh", &text))?;
+        let refresh =
+            request.attribute("refresh").map_or(Ok(false), |text| xml::boolean("refresh", &text))?;
         Ok(Self { id: label("RequestId", &id)?, refresh, filter })
     }
 

@@ -53,7 +53,8 @@ impl Report {
                 latitude,
                 longitude,
                 altitude_m: value("altitude").and_then(|text| text.parse().ok()),
-                accuracy_m: value("horizontalaccuracy").and_then(|text| coding::uncertainty(text.parse().ok()?)),
+                accuracy_m: value("horizontalaccuracy")
+                    .and_then(|text| coding::uncertainty(text.parse().ok()?)),
                 speed_kmh: velocity.map(|(_, speed)| speed),
                 heading_deg: velocity.map(|(bearing, _)| bearing),
                 time: value("locTimestamp").and_then(date_time),
@@ -133,18 +134,20 @@ impl Report {
 
 /// Latitude and longitude, or `None` where the client had no fix.
 fn coordinates(point: Element<'_>) -> Result<Option<(f64, f64)>, Error> {
-    let read = |name, decode: fn(u32) -> Option<f64>| match point.child(name).map(Element::value).transpose()? {
-        None | Some("") => Ok(None),
-        Some(text) => match text.parse().ok().and_then(decode) {
-            None => Err(malformed(format!("<{name}> is not a code from 0 to 16777215 (TS 23.032)"))),
-            degrees => Ok(degrees),
-        },
-    };
+    let read =
+        |name, decode: fn(u32) -> Option<f64>| match point.child(name).map(Element::value).transpose()? {
+            None | Some("") => Ok(None),
+            Some(text) => match text.parse().ok().and_then(decode) {
+                None => Err(malformed(format!("<{name}> is not a code from 0 to 16777215 (TS 23.032)"))),
+                degrees => Ok(degrees),
+            },
+        };
     Ok(read("latitude", coding::latitude)?.zip(read("longitude", coding::longitude)?))
 }
 
 fn is_ecgi(text: &str) -> bool {
-    text.len() == 34 && text.bytes().enumerate().all(|(at, byte)| byte.is_ascii_digit() && (at < 6 || byte <= b'1'))
+    text.len() == 34
+        && text.bytes().enumerate().all(|(at, byte)| byte.is_ascii_digit() && (at < 6 || byte <= b'1'))
 }
 
 /// An `xs:dateTime` since 1970, to the microsecond; UTC where it names no zone.

@@ -1,0 +1,291 @@
+//! The command line.
+
+mod report;
+
+use std::{
+    io::{Read, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use mcx_geodata::{Hints, trace};
+use mcx_model::{Id, User};
+use sea_orm::DatabaseConnection;
+
+use self::report::Bar;
+use crate::{
+    access::{self, NewToken, Role},
+    app,
+    areas::{import, replay},
+    database::{self, begin_change},
+    layers::guard::{audit, close_audit},
+    openapi,
+    provisioning::{
+        bulk::{self, Configuration},
+        represent, sheet, store,
+    },
+};
+
+/// Provisions and watches mcx, the MCPTT, MCData and MCVideo module for Kamailio.
+#[derive(Parser)]
+#[command(name = "mcx-admin", version)]
+struct Cli {
+    /// The database, as postgres://user:password@host[,host…]/name.
+    #[arg(long, env = "MCX_DATABASE_URL", global = true, hide_env_values = true)]
+    database_url: Option<String>,
+    /// Write results, and the server's log, as JSON.
+    #[arg(long, env = "MCX_JSON", global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Bring the schema up to date, then serve the REST API and the console.
+    Serve(Box<app::Settings>),
+    /// Bring the schema up to date.
+    Migrate,
+    /// Make and revoke the API's bearer tokens.
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Make the database match a YAML or JSON file, all of it or none.
+    Apply {
+        /// The file, or - for standard input.
+        file: PathBuf,
+        #[command(flatten)]
+        options: bulk::Options,
+        /// The encoding of a file that is not Unicode, such as windows-1252.
+        #[arg(long)]
+        encoding: Option<String>,
+    },
+    /// Write the whole configuration as `apply` takes it, or the areas as GeoJSON.
+    Export {
+        #[arg(long, default_value = "yaml")]
+        format: Format,
+    },
+    /// Import areas from GeoJSON, KML, KMZ, a zipped shapefile, or CSV with WKT.
+    Import {
+        /// The file, or - for standard input.
+        file: PathBuf,
+        #[command(flatten)]
+        options: import::Options,
+    },
+    /// Import users and memberships from CSV.
+    ImportUsers {
+        /// The file, or - for standard input.
+        file: PathBuf,
+        #[command(flatten)]
+        options: sheet::Options,
+    },
+    /// Print the area notices that a recorded ride would cause. Nothing is sent or stored.
+    Replay(Replay),
+    /// Write the OpenAPI document.
+    Openapi,
+    /// Write a shell's completions.
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory.
+    Man { directory: PathBuf },
+}
+
+#[derive(clap::Args)]
+struct Replay {
+    /// A GPX, CSV or GeoJSON file.
+    trace: PathBuf,
+    /// Use the areas of this file, in the format of `apply`, instead of the database's.
+    #[arg(long)]
+    areas: Option<PathBuf>,
+    /// The speed for a trace that has no times.
+    #[arg(long, default_value_t = 100.0)]
+    speed_kmh: f64,
+    /// The encoding of a trace that is not Unicode, such as windows-1252.
+    #[arg(long)]
+    encoding: Option<String>,
+    #[command(flatten)]
+    rider: replay::Rider,
+}
+
+#[derive(Subcommand)]
+enum TokenCommand {
+    /// Make a token, and print its secret. Only a hash is stored.
+    Create {
+        id: Id,
+        #[arg(long, default_value = "admin")]
+        role: Role,
+        /// By default it does not expire.
+        #[arg(long)]
+        expires_in_days: Option<u16>,
+    },
+    /// Revoke a token.
+    Revoke { id: Id },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Yaml,
+    Json,
+    Geojson,
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let result = if path == Path::new("-") {
+        std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)
+    } else {
+        std::fs::read(path)
+    };
+    result.with_context(|| format!("cannot read {}", path.display()))
+}
+
+pub fn run() -> Result<()> {
+    let cli = Cli::parse();
+    let output = tokio::runtime::Runtime::new()?.block_on(cli.output())?;
+    match std::io::stdout().write_all(output.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+impl Cli {
+    async fn connect(&self) -> Result<DatabaseConnection> {
+        let database = database::connect(
+            self.database_url.as_deref().context("give --database-url, or set MCX_DATABASE_URL")?,
+        )
+        .await?;
+        mcx_migrations::migrate(&database).await.context("cannot bring the schema up to date")?;
+        Ok(database)
+    }
+
+    /// Runs a command that writes, under an entry in the audit log.
+    async fn audited<T>(
+        &self,
+        what: String,
+        work: impl AsyncFnOnce(&DatabaseConnection) -> crate::error::Result<T>,
+    ) -> Result<T> {
+        let database = self.connect().await?;
+        let actor = format!(
+            "cli:{}",
+            std::env::var("SUDO_USER").or_else(|_| std::env::var("USER")).unwrap_or_default()
+        );
+        let entry = audit(&database, &actor, "CLI", &what, "").await?;
+        let result = work(&database).await;
+        close_audit(&database, entry, result.as_ref().map_or_else(|problem| problem.status, |_| 200)).await;
+        Ok(result?)
+    }
+
+    fn show<T: serde::Serialize>(&self, result: &T, for_people: impl Fn(&T) -> String) -> Result<String> {
+        Ok(if self.json { serde_json::to_string_pretty(result)? + "\n" } else { for_people(result) })
+    }
+
+    async fn output(&self) -> Result<String> {
+        let log = tracing_subscriber::fmt().with_writer(std::io::stderr);
+        let log = log.with_max_level(if matches!(self.command, Command::Serve(_)) {
+            tracing::Level::INFO
+        } else {
+            tracing::Level::WARN
+        });
+        if self.json {
+            log.json().flatten_event(true).with_span_list(false).init()
+        } else {
+            log.init()
+        }
+        let on_file = |verb: &str, file: &Path, dry_run: bool| {
+            format!("{verb} {}{}", file.display(), if dry_run { " --dry-run" } else { "" })
+        };
+        match &self.command {
+            Command::Serve(settings) => {
+                app::serve(self.connect().await?, *settings.clone()).await.map(|()| String::new())
+            }
+            Command::Migrate => self.connect().await.map(|_| "The schema is up to date.\n".into()),
+            Command::Token(TokenCommand::Create { id, role, expires_in_days }) => {
+                let expires_at =
+                    expires_in_days.map(|days| chrono::Utc::now() + chrono::TimeDelta::days(days.into()));
+                let new = NewToken { id: id.clone(), role: *role, expires_at };
+                let token = self
+                    .audited(format!("token create {id}"), async |database| {
+                        access::issue(database, new).await
+                    })
+                    .await?;
+                self.show(&token, |token| format!("{}\n", token.token.as_deref().unwrap_or_default()))
+            }
+            Command::Token(TokenCommand::Revoke { id }) => self
+                .audited(format!("token revoke {id}"), async |database| access::revoke(database, id).await)
+                .await
+                .map(|()| String::new()),
+            Command::Apply { file, options, encoding } => {
+                let (bar, configuration) =
+                    (Bar::new(), Configuration::parse(&read(file)?, encoding.as_deref())?);
+                let apply = async |database: &_| {
+                    configuration.apply(begin_change(database).await?, options, &bar).await
+                };
+                self.show(
+                    &self.audited(on_file("apply", file, options.dry_run), apply).await?,
+                    report::differences,
+                )
+            }
+            Command::ImportUsers { file, options } => {
+                let (bar, bytes) = (Bar::new(), read(file)?);
+                let import = async |database: &_| sheet::import(database, &bytes, options, &bar).await;
+                self.show(
+                    &self.audited(on_file("import-users", file, options.dry_run), import).await?,
+                    report::differences,
+                )
+            }
+            Command::Import { file, options } => {
+                let (bar, bytes) = (Bar::new(), read(file)?);
+                let import =
+                    async |database: &_| import::import(database, bytes.into(), options.clone(), &bar).await;
+                self.show(
+                    &self.audited(on_file("import", file, options.dry_run), import).await?,
+                    report::imported,
+                )
+            }
+            Command::Export { format: Format::Geojson } => {
+                Ok(format!("{}\n", import::geojson(&self.connect().await?).await?))
+            }
+            Command::Export { format } => {
+                let document = represent(&Configuration::load(&self.connect().await?).await?)?;
+                Ok(if self.json || matches!(format, Format::Json) {
+                    format!("{document:#}\n")
+                } else {
+                    serde_saphyr::to_string(&document)?
+                })
+            }
+            Command::Replay(options) => self.replay(options).await,
+            Command::Openapi => Ok(format!("{:#}\n", openapi::document())),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(*shell, &mut Self::command(), "mcx-admin", &mut script);
+                Ok(String::from_utf8(script)?)
+            }
+            Command::Man { directory } => {
+                Ok(clap_mangen::generate_to(Self::command(), directory).map(|()| String::new())?)
+            }
+        }
+    }
+
+    async fn replay(&self, options: &Replay) -> Result<String> {
+        let hints = Hints { encoding: options.encoding.clone(), crs: None };
+        let fixes = trace::read(&read(&options.trace)?, &hints, options.speed_kmh)
+            .with_context(|| options.trace.display().to_string())?;
+        let configuration = match &options.areas {
+            Some(file) => Configuration::parse(&read(file)?, None)?,
+            None => {
+                let database = self.connect().await?;
+                if let Some(user) = &options.rider.user {
+                    store::require::<User>(&database, user).await?;
+                }
+                let (groups, lines, areas) = (
+                    store::load(&database, None).await?,
+                    store::load(&database, None).await?,
+                    store::load(&database, None).await?,
+                );
+                Configuration { groups, lines, areas, ..Configuration::default() }
+            }
+        };
+        self.show(&replay::replay(&configuration, &options.rider, &fixes)?, |notices| {
+            report::notices(notices, fixes.len())
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! Reads requests strictly, with errors that name the field.
+
+use axum::{
+    body::Bytes,
+    extract::{FromRequest, FromRequestParts, Request},
+    http::{StatusCode, request::Parts},
+};
+use mcx_model::Invalid;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::error::{Problem, Result};
+
+/// Reads a JSON object. A field that is unknown is refused by name, and null counts as absent.
+pub fn strictly<T: DeserializeOwned>(mut value: Value) -> Result<T> {
+    if !value.is_object() {
+        return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "a JSON object is expected"));
+    }
+    drop_nulls(&mut value);
+    let mut unknown = None;
+    let mut note =
+        |path: serde_ignored::Path<'_>| unknown = unknown.take().or(Some(path.to_string().replace(".?", "")));
+    let result = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
+    if let Some(field) = unknown {
+        return Err(Invalid::new(field, "there is no such field").into());
+    }
+    result.map_err(|error| {
+        let (path, reason) = (error.path().to_string(), error.inner().to_string());
+        match reason.strip_prefix("missing field `").and_then(|name| name.strip_suffix('`')) {
+            Some(name) => {
+                Invalid::new(format!("{path}.{name}").trim_start_matches('.'), "is required").into()
+            }
+            None => Invalid::new(path, reason).into(),
+        }
+    })
+}
+
+pub fn drop_nulls(value: &mut Value) {
+    if let Value::Object(members) = value {
+        members.retain(|_, member| !member.is_null());
+        members.values_mut().for_each(drop_nulls);
+    }
+}
+
+/// A JSON body, whatever its `Content-Type`, since `curl -d` sends another.
+pub struct Body<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        strictly(RawBody::from_request(request, state).await?.0).map(Self)
+    }
+}
+
+/// A JSON body with its nulls.
+pub struct RawBody(pub Value);
+
+impl<S: Send + Sync> FromRequest<S> for RawBody {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let bytes = Bytes::from_request(request, state)
+            .await
+            .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
+        let json = serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes));
+        json.map(Self).map_err(|error| {
+            Problem::new(StatusCode::BAD_REQUEST, format!("the body is not valid JSON: {error}"))
+        })
+    }
+}
+
+/// Path parameters. A bad one is a 400 that says what an id looks like.
+pub struct Path<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let path = axum::extract::Path::from_request_parts(parts, state).await;
+        path.map(|path| Self(path.0))
+            .map_err(|rejection| Problem::about(StatusCode::BAD_REQUEST, "id", rejection.body_text()))
+    }
+}

@@ -1,0 +1,106 @@
+//! `Idempotency-Key`: a POST that is repeated gets the first answer, and takes effect once.
+
+use axum::{
+    Extension,
+    body::{Body, Bytes},
+    extract::{FromRequest, Request, State},
+    http::{Method, StatusCode, header},
+    middleware::Next,
+    response::{IntoResponse, Response},
+};
+use sea_orm::ConnectionTrait;
+use sha2::{Digest, Sha256};
+
+use super::{target, template};
+use crate::{
+    access::Actor,
+    app::App,
+    database::sql,
+    error::{Problem, Result},
+};
+
+pub const HEADER: &str = "Idempotency-Key";
+
+/// The answer that makes a token holds its secret, which must not be stored.
+pub fn applies(method: &Method, path: &str) -> bool {
+    method == Method::POST && path != "/tokens" && path != "/areas/evaluate"
+}
+
+pub async fn idempotency(
+    State(app): State<App>,
+    Extension(actor): Extension<Actor>,
+    request: Request,
+    next: Next,
+) -> Result<Response> {
+    let Some(key) = request.headers().get(HEADER).filter(|_| applies(request.method(), template(&request)))
+    else {
+        return Ok(next.run(request).await);
+    };
+    let key = key.to_str().ok().filter(|key| (1..=255).contains(&key.len()));
+    let key = key
+        .ok_or_else(|| Problem::about(StatusCode::BAD_REQUEST, HEADER, "must be 1 to 255 ASCII characters"))?
+        .to_owned();
+    let (target, (parts, body)) = (target(&request), request.into_parts());
+    let body = Bytes::from_request(Request::from_parts(parts.clone(), body), &())
+        .await
+        .map_err(|error| Problem::new(error.status(), error))?;
+    let digest =
+        Sha256::new().chain_update(target).chain_update("\n").chain_update(&body).finalize().to_vec();
+    let with =
+        move |more: Vec<sea_orm::Value>| [vec![actor.name.clone().into(), key.clone().into()], more].concat();
+
+    // A claim that was never answered is that of a process that died.
+    let claim = "INSERT INTO idempotency_keys AS k (actor, key, request) VALUES ($1, $2, $3) ON CONFLICT (actor, key)
+        DO UPDATE SET created_at = now() WHERE k.status IS NULL AND k.request = $3 AND k.created_at < now() - interval '5 minutes'";
+    if app.database.execute_raw(sql(claim, with(vec![digest.clone().into()]))).await?.rows_affected() == 0 {
+        let query = "SELECT request = $3, status, content_type, body FROM idempotency_keys WHERE actor = $1 AND key = $2";
+        let earlier = app.database.query_one_raw(sql(query, with(vec![digest.into()]))).await?;
+        return match earlier
+            .map(|row| row.try_get_many_by_index::<(bool, Option<i32>, Option<String>, Option<Vec<u8>>)>())
+            .transpose()?
+        {
+            Some((false, ..)) => Err(Problem::about(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                HEADER,
+                "has been used for a different request",
+            )),
+            Some((true, Some(status), content_type, body)) => {
+                let status = StatusCode::from_u16(status as u16).map_err(Problem::internal)?;
+                let content_type = content_type.map(|kind| [(header::CONTENT_TYPE, kind)]);
+                Ok((
+                    status,
+                    [("Idempotent-Replayed", "true")],
+                    content_type,
+                    Body::from(body.unwrap_or_default()),
+                )
+                    .into_response())
+            }
+            _ => Err(Problem::about(
+                StatusCode::CONFLICT,
+                HEADER,
+                "the first request with this key is still running",
+            )),
+        };
+    }
+    // In a task of its own, so that the answer is recorded even if the caller has hung up.
+    let work = tokio::spawn(async move {
+        let (parts, body) = next.run(Request::from_parts(parts, body.into())).await.into_parts();
+        let body = axum::body::to_bytes(body, usize::MAX).await.map_err(Problem::internal)?;
+        let content_type =
+            parts.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).map(str::to_owned);
+        let record = match parts.status.is_server_error() {
+            true => sql("DELETE FROM idempotency_keys WHERE actor = $1 AND key = $2", with(Vec::new())),
+            false => sql(
+                "UPDATE idempotency_keys SET status = $3, content_type = $4, body = $5 WHERE actor = $1 AND key = $2",
+                with(vec![
+                    i32::from(parts.status.as_u16()).into(),
+                    content_type.into(),
+                    body.to_vec().into(),
+                ]),
+            ),
+        };
+        app.database.execute_raw(record).await?;
+        Ok(Response::from_parts(parts, body.into()))
+    });
+    work.await.map_err(Problem::internal)?
+}

@@ -1,0 +1,195 @@
+//! Lists: cursor paging and filters, which each list declares once for both SQL and OpenAPI.
+
+use axum::{
+    extract::FromRequestParts,
+    http::{StatusCode, request::Parts},
+};
+use sea_orm::ConnectionTrait;
+use serde::{Serialize, de::DeserializeOwned};
+use utoipa::{
+    ToSchema,
+    openapi::{
+        ObjectBuilder, Required, Type,
+        path::{Parameter, ParameterBuilder, ParameterIn},
+    },
+};
+
+use crate::{
+    database::{rows, sql},
+    error::{Problem, Result},
+};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 10_000;
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// Pass it as `cursor` to get the next page; null on the last.
+    #[schema(required = true)]
+    pub next: Option<String>,
+}
+
+/// A query parameter, and the condition on the row `t` that it adds. `$` is its value, as text.
+pub struct Filter {
+    pub name: &'static str,
+    pub description: &'static str,
+    pub choices: &'static [&'static str],
+    pub condition: &'static str,
+}
+
+impl Filter {
+    pub const fn new(name: &'static str, description: &'static str, condition: &'static str) -> Self {
+        Self { name, description, choices: &[], condition }
+    }
+
+    pub const fn of(self, choices: &'static [&'static str]) -> Self {
+        Self { choices, ..self }
+    }
+}
+
+pub const SERVICES: &[&str] = &["mcptt", "mcdata", "mcvideo"];
+pub const BY_SERVICE: Filter = Filter::new("service", "Only this service.", "t.service = $").of(SERVICES);
+pub const BY_USER: Filter = Filter::new("user", "Only this user's.", "t.\"user\" = $");
+pub const BY_GROUP: Filter = Filter::new("group", "Only this group's.", "t.\"group\" = $");
+
+pub struct Listing {
+    /// A query whose rows have a unique text column `id`, by which they are paged.
+    pub from: &'static str,
+    /// The JSON of one item, from the row `t`.
+    pub item: &'static str,
+    pub filters: &'static [Filter],
+}
+
+/// The query string of a list request.
+#[derive(Debug, Clone, Default)]
+pub struct ListQuery(pub Vec<(String, String)>);
+
+impl<S: Sync> FromRequestParts<S> for ListQuery {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        Ok(Self(
+            url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes())
+                .into_owned()
+                .collect(),
+        ))
+    }
+}
+
+impl ListQuery {
+    /// Adds a filter that the path implies.
+    pub fn with(mut self, name: &str, value: &str) -> Self {
+        self.0.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(found, _)| found == name)
+    }
+}
+
+impl Listing {
+    pub async fn page<T: DeserializeOwned>(
+        &self,
+        database: &impl ConnectionTrait,
+        query: &ListQuery,
+    ) -> Result<Page<T>> {
+        self.page_where(database, query, None).await
+    }
+
+    /// `scope` is a condition and its value that the request's path implies.
+    pub async fn page_where<T: DeserializeOwned>(
+        &self,
+        database: &impl ConnectionTrait,
+        query: &ListQuery,
+        scope: Option<(&str, &str)>,
+    ) -> Result<Page<T>> {
+        let mut limit = DEFAULT_LIMIT;
+        let mut conditions: Vec<(&str, String)> =
+            scope.map(|(condition, value)| (condition, value.to_owned())).into_iter().collect();
+        for (name, value) in &query.0 {
+            let bad = |reason: String| Problem::about(StatusCode::BAD_REQUEST, name, reason);
+            match (&**name, self.filters.iter().find(|filter| filter.name == name)) {
+                ("limit", _) => {
+                    limit = value
+                        .parse()
+                        .ok()
+                        .filter(|limit| (1..=MAX_LIMIT).contains(limit))
+                        .ok_or_else(|| bad(format!("must be 1 to {MAX_LIMIT}")))?
+                }
+                ("cursor", _) => {
+                    let id = hex::decode(value).ok().and_then(|id| String::from_utf8(id).ok());
+                    conditions
+                        .push(("t.id > $", id.ok_or_else(|| bad("is not one that this list gave".into()))?));
+                }
+                (_, Some(filter)) if filter.choices.is_empty() || filter.choices.contains(&&**value) => {
+                    conditions.push((filter.condition, value.clone()))
+                }
+                (_, Some(filter)) => {
+                    return Err(bad(format!("must be one of {}", filter.choices.join(", "))));
+                }
+                (_, None) => return Err(bad("there is no such parameter".into())),
+            }
+        }
+        let numbered = conditions.iter().enumerate().map(|(at, (condition, _))| {
+            format!(" AND ({})", condition.replace('$', &format!("${}", at + 1)))
+        });
+        let text = format!(
+            "SELECT json_build_array(t.id, {}) FROM ({}) t WHERE true{} ORDER BY t.id LIMIT {}",
+            self.item,
+            self.from,
+            numbered.collect::<String>(),
+            limit + 1
+        );
+        let mut found: Vec<(String, T)> =
+            rows(database, sql(text, conditions.into_iter().map(|(_, value)| value.into()))).await?;
+        let next = (found.len() > limit).then(|| hex::encode(&found[limit - 1].0));
+        found.truncate(limit);
+        Ok(Page { items: found.into_iter().map(|(_, item)| item).collect(), next })
+    }
+
+    pub fn parameters(&self) -> Vec<Parameter> {
+        let parameter = |name: &str, description: &str, schema: ObjectBuilder| {
+            let parameter =
+                ParameterBuilder::new().name(name).parameter_in(ParameterIn::Query).required(Required::False);
+            parameter.description(Some(description)).schema(Some(schema)).build()
+        };
+        let text = || ObjectBuilder::new().schema_type(Type::String);
+        let limit = ObjectBuilder::new()
+            .schema_type(Type::Integer)
+            .minimum(Some(1))
+            .maximum(Some(MAX_LIMIT))
+            .default(Some(DEFAULT_LIMIT.into()));
+        let filters = self.filters.iter().map(|filter| {
+            let choices = Some(filter.choices).filter(|choices| !choices.is_empty());
+            parameter(
+                filter.name,
+                filter.description,
+                text().enum_values(choices.map(|choices| choices.iter().copied())),
+            )
+        });
+        let cursor =
+            parameter("cursor", "The `next` of the previous page.", text().pattern(Some("^([0-9a-f]{2})*$")));
+        [parameter("limit", "The most items in a page.", limit), cursor].into_iter().chain(filters).collect()
+    }
+}
+
+/// Declares a type that documents a listing's parameters.
+macro_rules! listing {
+    ($visibility:vis $name:ident = $listing:expr) => {
+        $visibility struct $name;
+
+        impl $name {
+            pub const LIST: $crate::listing::Listing = $listing;
+        }
+
+        impl utoipa::IntoParams for $name {
+            fn into_params(_: impl Fn() -> Option<utoipa::openapi::path::ParameterIn>) -> Vec<utoipa::openapi::path::Parameter> {
+                Self::LIST.parameters()
+            }
+        }
+    };
+}
+
+pub(crate) use listing;

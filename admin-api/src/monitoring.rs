@@ -1,0 +1,92 @@
+//! `/healthz`, `/readyz` and `/metrics`, which need no token.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
+
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+    routing::get,
+};
+use mcx_model::metrics::{self, Histogram, Sample};
+use sea_orm::ConnectionTrait;
+
+use crate::{
+    app::App,
+    database::{rows, sql},
+    error::{Problem, Result},
+};
+
+/// A probe must be answered even when Postgres has frozen.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// The API's own requests, by status and by duration.
+#[derive(Default)]
+pub struct Traffic(Mutex<(BTreeMap<u16, u64>, Histogram)>);
+
+impl Traffic {
+    pub fn observe(&self, status: u16, seconds: f64) {
+        let (counts, durations) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        *counts.entry(status).or_default() += 1;
+        durations.observe(seconds);
+    }
+
+    fn samples(&self) -> Vec<Sample> {
+        let (counts, durations) = &*self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let counts = counts.iter().map(|(status, count)| {
+            Sample::new("mcx_api_requests_total", *count as f64).label("status", status)
+        });
+        counts.chain(durations.samples("mcx_api_request_seconds")).collect()
+    }
+}
+
+async fn patiently<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout(PATIENCE, work)
+        .await
+        .map_err(|_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the database does not answer"))?
+}
+
+async fn ready(State(app): State<App>) -> Result<&'static str> {
+    patiently(async { Ok(app.database.execute_unprepared("SELECT FROM tokens LIMIT 1").await?) })
+        .await
+        .map(|_| "ready\n")
+}
+
+async fn stored_samples(app: &App) -> Result<Vec<Sample>> {
+    let nodes =
+        "SELECT json_build_array(id, id IN (SELECT id FROM live_nodes), metrics) FROM nodes ORDER BY id";
+    let webhooks = "SELECT json_build_array(id, greatest((SELECT max(position) FROM events) - position, 0), failures) FROM webhooks ORDER BY id";
+    let mut samples = Vec::new();
+    for (node, is_alive, own) in rows::<(String, bool, Vec<Sample>)>(&app.database, sql(nodes, [])).await? {
+        samples.push(Sample::new("mcx_node_up", is_alive.into()).label("node", node));
+        samples.extend(own.into_iter().filter(|_| is_alive));
+    }
+    for (webhook, backlog, failures) in rows::<(String, f64, f64)>(&app.database, sql(webhooks, [])).await? {
+        samples.extend(
+            [("mcx_webhook_backlog", backlog), ("mcx_webhook_failures", failures)]
+                .map(|(name, value)| Sample::new(name, value).label("webhook", &webhook)),
+        );
+    }
+    Ok(samples)
+}
+
+async fn scrape(State(app): State<App>) -> impl IntoResponse {
+    let stored = patiently(stored_samples(&app)).await;
+    let up = Sample::new("mcx_api_database_up", stored.is_ok().into());
+    (
+        [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],
+        metrics::render(&[stored.unwrap_or_default(), app.traffic.samples(), vec![up]].concat()),
+    )
+}
+
+pub fn router() -> Router<App> {
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(scrape))
+}

@@ -1,0 +1,318 @@
+//! The railway story, played through REST and real SIP by the reference client.
+
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use mcx_geofence::{Geometry, Point};
+use mcx_ue::{AlertState, Cancel, Event, Network, Peer, Profile, Purpose, Received, Ue};
+use mcx_wire::{Service, Time, Uri, location::Fix, pidf::Topic};
+use serde_json::{Value, json};
+
+use crate::{
+    Api, INTERRUPTED,
+    lab::{Lab, Options, Temporary},
+    wait_until,
+};
+
+const CONFIGURATION: &str = include_str!("../../demo.json");
+const PATIENCE: Duration = Duration::from_secs(20);
+const SPEED_KMH: f64 = 160.0;
+/// The time between two fixes, on the trains' clocks.
+const STEP_S: i64 = 2;
+
+/// A client, and its place on the line if it is a train.
+struct Actor<'l> {
+    name: &'static str,
+    ue: Ue,
+    line: &'l [(Point, f64)],
+    metres: f64,
+    /// 1 eastward, -1 westward.
+    way: f64,
+    clock: Time,
+    /// Events that have been printed, but not yet waited for.
+    seen: Vec<Event>,
+}
+
+impl<'l> Actor<'l> {
+    fn switch_on(lab: &Lab, name: &'static str, line: &'l [(Point, f64)], km: f64, way: f64) -> Result<Self> {
+        let profile = Profile::new(
+            Service::Mcptt,
+            format!("sip:{name}@mcx.example").parse()?,
+            lab.participating_psi.parse()?,
+        );
+        let network = Network {
+            server: Peer { address: lab.core, tcp: false },
+            listen: ([127, 0, 0, 1], 0).into(),
+            public_id: format!("sip:{name}@ims.example").parse()?,
+        };
+        let mut actor = Self {
+            name,
+            ue: Ue::start(profile, network)?,
+            line,
+            metres: km * 1000.0,
+            way,
+            clock: chrono::Utc::now(),
+            seen: Vec::new(),
+        };
+        actor.ue.register();
+        actor.sees("the registration", |event| matches!(event, Event::Answered { status: 200, .. }))?;
+        for topic in [Topic::Affiliation, Topic::Alias] {
+            actor.ue.with(|client| client.subscribe(topic));
+            actor.sees("the first NOTIFY", |event| matches!(event, Event::Received(Received::Status { presence }) if presence.topic == topic))?;
+        }
+        Ok(actor)
+    }
+
+    fn print(&self, event: &Event) {
+        let is_routine = match event {
+            Event::Answered { purpose, status, .. } => {
+                *status == 200
+                    && matches!(purpose, Purpose::Register | Purpose::Subscribe | Purpose::Report { .. })
+            }
+            Event::Received(Received::Status { presence }) => {
+                presence.tuples.iter().all(|tuple| tuple.entries.is_empty())
+            }
+            _ => false,
+        };
+        if !is_routine {
+            println!("   {:<11} {event}", self.name);
+        }
+    }
+
+    /// Waits for an event that has not been waited for before.
+    fn sees(&mut self, what: &str, test: impl Fn(&Event) -> bool) -> Result<()> {
+        if self.seen.extract_if(.., |event| test(event)).next().is_none() {
+            let mut others = Vec::new();
+            let observe = |event: &Event| {
+                self.print(event);
+                others.extend((!test(event)).then(|| event.clone()));
+            };
+            self.ue
+                .wait_for(what, PATIENCE, observe, |event| test(event).then_some(()))
+                .context(self.name)?;
+            self.seen.append(&mut others);
+        }
+        Ok(())
+    }
+
+    fn hears_alert(&mut self, raised: bool, from: &Uri) -> Result<()> {
+        self.sees("the notification", |event| {
+            matches!(event, Event::Received(Received::Emergency { info, .. }) if info.alert_ind == Some(raised) && info.calling_user_id.as_ref() == Some(from))
+        })
+    }
+
+    fn has_receipt(&mut self, raised: bool) -> Result<()> {
+        self.sees("the 200", |event| {
+            matches!(
+                event,
+                Event::Answered { purpose: Purpose::Alert { .. } | Purpose::Cancel { .. }, status: 200, .. }
+            )
+        })?;
+        self.sees("the receipt", |event| matches!(event, Event::Received(Received::Receipt { info }) if info.alert_ind == Some(raised)))
+    }
+
+    fn is_confirmed(&mut self, uri: &Uri) -> Result<()> {
+        self.sees("the 200", |event| {
+            matches!(
+                event,
+                Event::Answered {
+                    purpose: Purpose::Affiliate { .. } | Purpose::Activate { .. },
+                    status: 200,
+                    ..
+                }
+            )
+        })?;
+        self.sees("the NOTIFY", |event| matches!(event, Event::Received(Received::Status { presence }) if presence.tuples.iter().any(|tuple| tuple.uris().contains(uri))))
+    }
+
+    /// Moves on by one fix, and turns round at the ends of the line.
+    fn step(&mut self) -> Fix {
+        let (from, length) = (
+            Geometry::point_along(self.line, self.metres),
+            self.line.last().map_or(0.0, |&(_, along)| along),
+        );
+        let stride = SPEED_KMH / 3.6 * STEP_S as f64;
+        if !(0.0..=length).contains(&(self.metres + self.way * stride)) {
+            self.way = -self.way;
+        }
+        (self.metres, self.clock) =
+            (self.metres + self.way * stride, self.clock + chrono::TimeDelta::seconds(STEP_S));
+        let to = Geometry::point_along(self.line, self.metres);
+        let (speed_kmh, heading_deg) = (Some(SPEED_KMH as f32), Some(from.bearing_deg(to) as f32));
+        let fix = Fix {
+            latitude: to.latitude,
+            longitude: to.longitude,
+            speed_kmh,
+            heading_deg,
+            time: Some(self.clock),
+            ..Fix::default()
+        };
+        self.ue.with(|client| client.move_to(fix, self.clock));
+        fix
+    }
+
+    /// Drives to a kilometre point, faster than life, and gives the last fix.
+    fn drive_to(&mut self, km: f64) -> Result<Fix> {
+        if !self.ue.with(|client| client.is_configured()) {
+            self.sees("the reporting configuration", |event| {
+                matches!(event, Event::Received(Received::LocationConfiguration { .. }))
+            })?;
+        }
+        loop {
+            let fix = self.step();
+            self.sees("the answer to a report", |event| {
+                matches!(event, Event::Answered { purpose: Purpose::Report { .. }, status: 200, .. })
+            })?;
+            ensure!(!INTERRUPTED.load(Relaxed), "interrupted");
+            if (km * 1000.0 - self.metres) * self.way <= 0.0 {
+                return Ok(fix);
+            }
+        }
+    }
+
+    fn enters_group_area(&mut self, km: f64, group: &Uri) -> Result<Fix> {
+        let fix = self.drive_to(km)?;
+        self.sees("the group area notification", |event| {
+            matches!(event, Event::Received(Received::GroupArea { inside: true, .. }))
+        })?;
+        self.is_confirmed(group).map(|()| fix)
+    }
+}
+
+fn provision(api: &Api, configuration: &Value) -> Result<()> {
+    for section in ["location_profiles", "users", "groups", "functional_aliases", "lines", "areas"] {
+        for (id, body) in configuration[section].as_object().into_iter().flatten() {
+            let path = format!("/{}/{id}", section.replace('_', "-"));
+            let reply = api.call("PUT", &path, body)?;
+            println!("   PUT /api/v1{path}: {}", reply.status);
+            ensure!(reply.status == 201, "{}", reply.body);
+        }
+    }
+    Ok(())
+}
+
+fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<Vec<Actor<'l>>> {
+    let api = lab.client();
+    let (group, alias, driver): (Uri, Uri, Uri) = (
+        "sip:valley@mcx.example".parse()?,
+        "sip:driver.4711@mcx.example".parse()?,
+        "sip:train-4711@mcx.example".parse()?,
+    );
+    println!(
+        "\n2. The controller affiliates to the valley's group, and the driver of train 4711 takes up the alias."
+    );
+    let mut controller = Actor::switch_on(lab, "controller", line, 0.0, 0.0)?;
+    controller.ue.with(|client| client.affiliate(std::slice::from_ref(&group), &[]));
+    controller.is_confirmed(&group)?;
+    let mut first = Actor::switch_on(lab, "train-4711", line, 0.5, 1.0)?;
+    first.ue.with(|client| client.activate(std::slice::from_ref(&alias), &[], false));
+    first.is_confirmed(&alias)?;
+
+    println!("\n3. Train 4711 crosses into the valley's group area, is told, and affiliates.");
+    first.enters_group_area(3.0, &group)?;
+
+    println!(
+        "\n4. Train 902 runs the other way. It is in the alert area before the landslide at km 8, but heading away."
+    );
+    let mut opposite = Actor::switch_on(lab, "train-902", line, 7.9, -1.0)?;
+    let fix = opposite.enters_group_area(7.0, &group)?;
+    let is_stored = |position: Value| {
+        position["longitude"].as_f64().is_some_and(|longitude| (longitude - fix.longitude).abs() < 1e-4)
+    };
+    wait_until("its position", PATIENCE, || {
+        Ok(api.get("/users/train-902/location").is_ok_and(is_stored).then_some(()))
+    })?;
+    let verdict = api.expect("POST", "/areas/evaluate", &json!({"user": "train-902"}))?["others"][0].clone();
+    println!(
+        "   POST /api/v1/areas/evaluate: {} m from {}, failed {}",
+        verdict["distance_m"], verdict["area"], verdict["failed"]
+    );
+    ensure!(
+        verdict["distance_m"] == 0.0 && verdict["failed"] == json!(["direction"]),
+        "train 902 should be in the area and fail on direction only"
+    );
+
+    println!(
+        "\n5. Train 4711 enters the same area, towards the landslide. It alone is told, and raises an alert."
+    );
+    first.drive_to(6.2)?;
+    first.sees("the alert area notification", |event| {
+        matches!(event, Event::Received(Received::AlertArea { inside: true, .. }))
+    })?;
+    first.has_receipt(true)?;
+    controller.hears_alert(true, &driver)?;
+    opposite.hears_alert(true, &driver)?;
+
+    println!("\n6. Train 815 arrives late. It enters the valley, affiliates, and hears the alert too.");
+    let mut late = Actor::switch_on(lab, "train-815", line, 0.5, 1.0)?;
+    late.enters_group_area(2.5, &group)?;
+    late.hears_alert(true, &driver)?;
+    let alert = wait_until("the deliveries to be recorded", PATIENCE, || {
+        Ok(api.items("/alerts")?.pop().filter(|alert| alert["delivered"] == 3))
+    })?;
+    println!(
+        "   GET /api/v1/alerts: from {} on {}, heard by {} of {}",
+        alert["originator"], alert["group"], alert["delivered"], alert["recipients"]
+    );
+
+    println!("\n7. The driver cancels the alert.");
+    first.ue.with(|client| client.cancel(Cancel::default()))?;
+    first.has_receipt(false)?;
+    [&mut controller, &mut opposite, &mut late]
+        .into_iter()
+        .try_for_each(|actor| actor.hears_alert(false, &driver))?;
+    ensure!(
+        api.items("/alerts")?.is_empty()
+            && first.ue.with(|client| client.alert_state()) == AlertState::NoAlert,
+        "the alert is still outstanding"
+    );
+    ensure!(
+        !opposite.seen.iter().any(|event| matches!(event, Event::Received(Received::AlertArea { .. }))),
+        "train 902 was notified"
+    );
+    println!("\nEvery step happened.");
+    Ok(vec![controller, first, opposite, late])
+}
+
+pub fn run(once: bool) -> Result<()> {
+    println!("Starting Postgres, Kamailio with mcx.so, mcx-admin, and a stand-in for the IMS core.");
+    let lab = Temporary::up(Options::default())?;
+    let configuration: Value = serde_json::from_str(CONFIGURATION)?;
+    let line = serde_json::from_value::<Geometry>(configuration["lines"]["valley-line"]["geometry"].clone())?
+        .chainage()?;
+    println!("\n1. The operator provisions users, a group, a line and two areas.");
+    provision(&lab.client(), &configuration)?;
+    let areas = || Ok(lab.rpc("node0", &["mcx.status"])?.contains("areas: 2").then_some(()));
+    wait_until("the node to have the areas", PATIENCE, areas)?;
+    let mut actors =
+        story(&lab, &line).inspect_err(|_| eprintln!("The node's log:\n{}", lab.log("node0")))?;
+
+    println!("\nConsole:     {}/#token={}\nSwagger UI:  {0}/docs\nToken:       {1}", lab.api, lab.token);
+    println!(
+        "SIP:         {} (the core), {} (the node)\nLab:         {}",
+        lab.core,
+        lab.nodes[0].sip,
+        lab.directory.display()
+    );
+    if !once {
+        println!(
+            "\nThe trains keep running, and raise an alert at each approach to the landslide. Ctrl-C ends the demo."
+        );
+    }
+    while !once && !INTERRUPTED.load(Relaxed) {
+        std::thread::sleep(Duration::from_secs(1));
+        for actor in &mut actors {
+            if actor.way != 0.0 {
+                actor.step();
+            }
+            while let Some(event) = actor.ue.next_event(Duration::ZERO) {
+                actor.print(&event);
+            }
+            // Once the controller has cancelled the alert, the driver is at ease again.
+            actor.ue.with(|client| {
+                (client.alert_state() == AlertState::NoAlert).then(|| client.clear_emergency())
+            });
+        }
+    }
+    Ok(())
+}

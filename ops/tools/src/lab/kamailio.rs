@@ -1,0 +1,128 @@
+//! The configurations of the lab's Kamailio instances.
+
+use std::{fmt::Write, fs, net::SocketAddr, path::PathBuf, process::Command};
+
+use anyhow::{Context, Result};
+
+use super::{Lab, process::program};
+
+const NODE_ROUTE: &str = r#"
+request_route {
+    route(MCX);
+    if (method == "OPTIONS") {
+        send_reply("200", "OK");
+    } else {
+        send_reply("501", "Not MCX");
+    }
+}
+"#;
+
+/// Text as a string of Kamailio's language.
+pub fn quoted(text: impl std::fmt::Display) -> String {
+    format!("\"{}\"", text.to_string().replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Where the host's own modules are.
+fn module_path() -> Result<String> {
+    let listing = super::process::output(Command::new(program("kamailio")?).arg("-I"))?;
+    let line = listing.lines().find_map(|line| line.split_once("Default paths to modules:"));
+    Ok(line.context("kamailio -I names no module path")?.1.trim().to_owned())
+}
+
+impl Lab {
+    pub fn control_socket(&self, name: &str) -> PathBuf {
+        self.scratch.join(format!("{name}.ctl"))
+    }
+
+    /// The start of every configuration: sockets, the usual modules, and RPC.
+    pub fn preamble(&self, name: &str, address: SocketAddr) -> Result<String> {
+        let path = quoted(format!("{}:{}", self.scratch.display(), module_path()?));
+        let mut text = format!(
+            "#!KAMAILIO\ndebug=2\nchildren={}\nlisten=udp:{address}\nlisten=tcp:{address}\nauto_aliases=no\nmaxbuffer=8388608\n\
+             tcp_rd_buf_size=65536\nmem_summary=0\nmpath={path}\n",
+            self.options.workers
+        );
+        ["tm", "tmx", "sl", "pv", "xlog", "kex", "ctl"]
+            .iter()
+            .try_for_each(|module| writeln!(text, "loadmodule \"{module}.so\""))?;
+        writeln!(
+            text,
+            "modparam(\"ctl\", \"binrpc\", {})",
+            quoted(format!("unix:{}", self.control_socket(name).display()))
+        )?;
+        writeln!(
+            text,
+            "modparam(\"ctl\", \"binrpc_max_body_size\", 1024)\nmodparam(\"ctl\", \"binrpc_struct_max_body_size\", 64)"
+        )?;
+        Ok(text)
+    }
+
+    pub(super) fn write_configurations(&self) -> Result<()> {
+        fs::write(self.directory.join("mcx.cfg"), include_str!("../../../kamailio/mcx.cfg"))?;
+        for (index, node) in self.nodes.iter().enumerate() {
+            let name = format!("node{index}");
+            let mut text = self.preamble(&name, node.sip)? + "include_file \"mcx.cfg\"\n";
+            let defaults = [
+                ("db_url", self.database_url.clone()),
+                ("participating_psi", self.participating_psi.clone()),
+                ("controlling_psi", self.controlling_psi.clone()),
+                ("peer_functions", self.peer_psi.clone()),
+                ("next_hop", format!("sip:{}", self.core)),
+                ("trusted_peers", "127.0.0.1".into()),
+                ("node_name", name.clone()),
+                ("journal", self.directory.join(format!("{name}.journal")).display().to_string()),
+                ("metrics_listen", node.metrics.to_string()),
+            ];
+            for (name, value) in defaults
+                .into_iter()
+                .chain(self.options.parameters.iter().map(|(name, value)| (&**name, value.clone())))
+            {
+                writeln!(
+                    text,
+                    "modparam(\"mcx\", \"{name}\", {})",
+                    if value.parse::<i32>().is_ok() { value } else { quoted(value) }
+                )?;
+            }
+            fs::write(
+                self.directory.join(format!("{name}.cfg")),
+                text + self.options.script.as_deref().unwrap_or(NODE_ROUTE),
+            )?;
+        }
+        if self.has_core() {
+            let list = self.directory.join("dispatcher.list");
+            fs::write(
+                &list,
+                self.nodes.iter().map(|node| format!("1 sip:{}\n", node.sip)).collect::<String>(),
+            )?;
+            fs::write(
+                self.directory.join("dispatcher.cfg"),
+                include_str!("../../../kamailio/dispatcher.cfg"),
+            )?;
+            let text = format!(
+                "{}#!define MCX_NODES {}\n{}",
+                self.preamble("core", self.core)?,
+                quoted(list.display()),
+                include_str!("core.cfg")
+            );
+            fs::write(self.directory.join("core.cfg"), text)?;
+        }
+        Ok(())
+    }
+
+    /// Kamailio with `<name>.cfg`.
+    pub fn kamailio(&self, name: &str) -> Result<Command> {
+        let mut command = Command::new(program("kamailio")?);
+        command
+            .args(["-E", "-m", "1024", "-M", "16", "-f"])
+            .arg(self.directory.join(format!("{name}.cfg")))
+            .arg("-Y")
+            .arg(&self.scratch);
+        Ok(command)
+    }
+
+    /// Runs an RPC command through `kamcmd`.
+    pub fn rpc(&self, name: &str, arguments: &[&str]) -> Result<String> {
+        let socket = format!("unix:{}", self.control_socket(name).display());
+        super::process::output(Command::new(program("kamcmd")?).args(["-s", &socket]).args(arguments))
+    }
+}

@@ -1,0 +1,368 @@
+//! A private Postgres, Kamailio nodes and `mcx-admin`, on free loopback ports.
+
+pub mod kamailio;
+pub mod postgres;
+pub mod process;
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    net::SocketAddr,
+    os::unix::fs::{OpenOptionsExt, symlink},
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::Signal;
+use serde::{Deserialize, Serialize};
+
+use self::{
+    postgres::Cluster,
+    process::{Process, free_port, output},
+};
+use crate::{Api, wait_until};
+
+const START_PATIENCE: Duration = Duration::from_secs(120);
+
+#[derive(Debug, Clone, clap::Args, Serialize, Deserialize)]
+pub struct Options {
+    /// How many Kamailio nodes.
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=16))]
+    pub nodes: u8,
+    /// The next hop of all outgoing requests, over UDP. By default the lab starts a stand-in for
+    /// the IMS core, with a registrar and a dispatcher, called `core`.
+    #[arg(long, value_name = "HOST:PORT", value_parser = resolve)]
+    pub core: Option<SocketAddr>,
+    /// SIP workers of each node, on each of UDP and TCP.
+    #[arg(long, default_value_t = 4)]
+    pub workers: u8,
+    /// A module parameter for every node; may be repeated.
+    #[arg(long = "param", value_name = "NAME=VALUE", value_parser = assignment)]
+    pub parameters: Vec<(String, String)>,
+    /// An argument for `mcx-admin serve`; may be repeated.
+    #[arg(long = "api-arg", value_name = "ARGUMENT", allow_hyphen_values = true)]
+    pub api_arguments: Vec<String>,
+    /// The end of each node's configuration, in place of the lab's `request_route`.
+    #[arg(long, value_name = "FILE", value_parser = |path: &str| fs::read_to_string(path))]
+    pub script: Option<String>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            nodes: 1,
+            core: None,
+            workers: 4,
+            parameters: Vec::new(),
+            api_arguments: Vec::new(),
+            script: None,
+        }
+    }
+}
+
+fn resolve(text: &str) -> Result<SocketAddr> {
+    std::net::ToSocketAddrs::to_socket_addrs(text)?
+        .find(SocketAddr::is_ipv4)
+        .context("it has no IPv4 address")
+}
+
+fn assignment(text: &str) -> Result<(String, String)> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).context("write NAME=VALUE")
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Node {
+    pub sip: SocketAddr,
+    /// Of its main process; null while it is stopped.
+    pub pid: Option<u32>,
+    pub metrics: SocketAddr,
+}
+
+/// This is `lab.json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Lab {
+    pub api: String,
+    pub token: String,
+    pub database_url: String,
+    pub participating_psi: String,
+    pub controlling_psi: String,
+    pub peer_psi: String,
+    pub core: SocketAddr,
+    pub nodes: Vec<Node>,
+    pub directory: PathBuf,
+    /// Holds what needs a short path or another owner: sockets, and Postgres's data.
+    pub scratch: PathBuf,
+    pub binaries: PathBuf,
+    pub cluster: Cluster,
+    pub options: Options,
+    pub processes: BTreeMap<String, Process>,
+}
+
+/// Where this build's programs and module are. Test executables lie one directory further down.
+pub fn binaries() -> Result<PathBuf> {
+    let executable = std::env::current_exe()?;
+    let found = executable
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .find(|directory| directory.join("mcx-admin").is_file() && directory.join("libmcx.so").is_file());
+    found.map(Path::to_owned).context("mcx-admin and libmcx.so are not built; run cargo build --workspace")
+}
+
+impl Lab {
+    /// Starts an empty lab. Whatever an earlier one left in `directory` is replaced.
+    pub fn up(directory: &Path, options: Options) -> Result<Self> {
+        fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
+        if let Ok(mut earlier) = Self::open(directory) {
+            ensure!(
+                !earlier.processes.values().any(|process| process.is_running()),
+                "a lab is running in {}; take it down first",
+                directory.display()
+            );
+            earlier.down()?;
+        }
+        let (binaries, scratch) = (binaries()?, tempfile::Builder::new().prefix("mcx-lab-").tempdir()?);
+        postgres::hand_over(scratch.path())?;
+        symlink(binaries.join("libmcx.so"), scratch.path().join("mcx.so"))?;
+        let cluster = Cluster::create(scratch.path())?;
+        let mut lab = Self {
+            api: format!("http://{}", free_port()?),
+            token: String::new(),
+            database_url: cluster.url(),
+            participating_psi: "sip:pf@mcx.example".into(),
+            controlling_psi: "sip:cf@mcx.example".into(),
+            peer_psi: "sip:peer@mcx.example".into(),
+            core: options.core.map_or_else(free_port, Ok)?,
+            nodes: (0..options.nodes)
+                .map(|_| Ok(Node { sip: free_port()?, pid: None, metrics: free_port()? }))
+                .collect::<Result<_>>()?,
+            directory: directory.canonicalize()?,
+            scratch: scratch.keep(),
+            binaries,
+            cluster,
+            options,
+            processes: BTreeMap::new(),
+        };
+        lab.start_all().inspect_err(|_| drop(lab.down()))?;
+        Ok(lab)
+    }
+
+    fn start_all(&mut self) -> Result<()> {
+        self.write_configurations()?;
+        for name in self.names() {
+            for leftover in ["log", "journal"] {
+                let _ = fs::remove_file(self.directory.join(format!("{name}.{leftover}")));
+            }
+            self.start(&name)?;
+            if name == "postgres" {
+                self.token = output(self.admin().args(["token", "create", "lab"]))?.trim().to_owned();
+            }
+        }
+        self.save()
+    }
+
+    pub fn open(directory: &Path) -> Result<Self> {
+        let text = fs::read(directory.join("lab.json"))
+            .with_context(|| format!("there is no lab in {}", directory.display()))?;
+        Ok(serde_json::from_slice(&text)?)
+    }
+
+    fn save(&mut self) -> Result<()> {
+        for (index, node) in self.nodes.iter_mut().enumerate() {
+            node.pid = self.processes.get(&format!("node{index}")).map(|process| process.pid);
+        }
+        let draft = self.directory.join("lab.json.new");
+        serde_json::to_writer_pretty(
+            fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?,
+            self,
+        )?;
+        Ok(fs::rename(draft, self.directory.join("lab.json"))?)
+    }
+
+    fn has_core(&self) -> bool {
+        self.options.core.is_none()
+    }
+
+    /// In the order in which they start.
+    fn names(&self) -> Vec<String> {
+        let nodes = (0..self.nodes.len()).map(|index| format!("node{index}"));
+        ["postgres".into(), "api".into()]
+            .into_iter()
+            .chain(nodes)
+            .chain(self.has_core().then(|| "core".into()))
+            .collect()
+    }
+
+    fn check_name(&self, name: &str) -> Result<()> {
+        ensure!(
+            self.names().iter().any(|known| known == name),
+            "{name} is not one of {}",
+            self.names().join(", ")
+        );
+        Ok(())
+    }
+
+    pub fn client(&self) -> Api {
+        Api::new(&self.api, &self.token)
+    }
+
+    /// `mcx-admin`, on the lab's database.
+    pub fn admin(&self) -> Command {
+        let mut command = Command::new(self.binaries.join("mcx-admin"));
+        command.env("MCX_DATABASE_URL", &self.database_url);
+        command
+    }
+
+    pub fn log(&self, name: &str) -> String {
+        fs::read(self.directory.join(format!("{name}.log")))
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+            .unwrap_or_default()
+    }
+
+    pub fn is_running(&self, name: &str) -> bool {
+        self.processes.get(name).is_some_and(|process| process.is_running())
+    }
+
+    /// Starts a process under `name`, to be stopped with the lab.
+    pub fn launch(&mut self, name: &str, command: &mut Command) -> Result<()> {
+        self.processes.remove(name);
+        self.processes.extend(
+            Process::spawn(command, &self.directory.join(format!("{name}.log")))?
+                .map(|process| (name.to_owned(), process)),
+        );
+        self.save()
+    }
+
+    /// Waits until `is_ready`, and fails with the end of the log if the process ends first.
+    pub fn await_ready(&self, name: &str, is_ready: impl Fn() -> bool) -> Result<()> {
+        wait_until(&format!("{name} to be ready"), START_PATIENCE, || {
+            if !self.is_running(name) {
+                let log = self.log(name);
+                bail!(
+                    "{name} has ended:\n{}",
+                    log.lines().skip(log.lines().count().saturating_sub(15)).collect::<Vec<_>>().join("\n")
+                );
+            }
+            Ok(is_ready().then_some(()))
+        })
+    }
+
+    /// Returns when it is ready. Without Postgres, a node is ready when it answers.
+    pub fn start(&mut self, name: &str) -> Result<()> {
+        self.start_without_waiting(name)?;
+        let has_database = self.is_running("postgres")
+            && !self.processes.get("postgres").is_some_and(|process| process.is_frozen());
+        self.await_ready(name, || match name {
+            "postgres" => self.cluster.connect().is_ok(),
+            "api" => self.client().send("GET", "/healthz", &[], &[]).is_ok(),
+            "core" => self.rpc(name, &["core.uptime"]).is_ok(),
+            _ => self
+                .rpc(name, &["mcx.status"])
+                .is_ok_and(|status| status.contains(if has_database { "state: serving" } else { "state:" })),
+        })
+    }
+
+    pub fn start_without_waiting(&mut self, name: &str) -> Result<()> {
+        self.check_name(name)?;
+        if self.is_running(name) {
+            return Ok(());
+        }
+        let mut command = match name {
+            "postgres" => self.cluster.server()?,
+            "api" => self.admin(),
+            _ => self.kamailio(name)?,
+        };
+        match name {
+            "postgres" => &mut command,
+            "api" => command
+                .args(["serve", "--json", "--listen", self.api.trim_start_matches("http://")])
+                .args(&self.options.api_arguments),
+            _ => command.arg("-DD"),
+        };
+        self.launch(name, &mut command)
+    }
+
+    pub fn stop(&mut self, name: &str) -> Result<()> {
+        // For Postgres SIGTERM means "when all clients have left".
+        self.end(name, |process| {
+            process.stop(if name.starts_with("postgres") { Signal::SIGINT } else { Signal::SIGTERM })
+        })
+    }
+
+    /// SIGKILL to all its processes.
+    pub fn kill(&mut self, name: &str) -> Result<()> {
+        self.end(name, Process::kill)
+    }
+
+    fn end(&mut self, name: &str, end: impl FnOnce(Process) -> Result<()>) -> Result<()> {
+        let result = match self.processes.remove(name) {
+            Some(process) => end(process).with_context(|| format!("{name} had to be killed")),
+            None => self.check_name(name),
+        };
+        self.save().and(result)
+    }
+
+    /// Stops all its processes where they are, or lets them go on.
+    pub fn freeze(&self, name: &str, frozen: bool) {
+        for process in self.processes.get(name).into_iter().flat_map(|process| process.family()) {
+            process.signal(if frozen { Signal::SIGSTOP } else { Signal::SIGCONT });
+        }
+    }
+
+    /// Stops everything and discards the database. Logs and configurations stay.
+    pub fn down(&mut self) -> Result<()> {
+        let mut names: Vec<String> = self.processes.keys().cloned().collect();
+        names.sort_by_key(|name| name.starts_with("postgres"));
+        self.freeze("postgres", false);
+        let results: Vec<_> = names.iter().map(|name| self.stop(name)).collect();
+        let _ = fs::remove_dir_all(&self.scratch);
+        results.into_iter().collect()
+    }
+}
+
+/// A lab in a temporary directory, which goes when this is dropped.
+pub struct Temporary(
+    Lab,
+    #[expect(dead_code, reason = "dropping it deletes the directory")] tempfile::TempDir,
+);
+
+impl Temporary {
+    pub fn up(options: Options) -> Result<Self> {
+        let directory = tempfile::Builder::new().prefix("mcx-").tempdir()?;
+        Ok(Self(Lab::up(directory.path(), options)?, directory))
+    }
+}
+
+impl std::ops::Deref for Temporary {
+    type Target = Lab;
+
+    fn deref(&self) -> &Lab {
+        &self.0
+    }
+}
+
+impl std::ops::DerefMut for Temporary {
+    fn deref_mut(&mut self) -> &mut Lab {
+        &mut self.0
+    }
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.processes
+                .keys()
+                .filter(|name| name.starts_with("node"))
+                .for_each(|name| eprintln!("---- {name}.log\n{}", self.log(name)));
+            self.log("api")
+                .lines()
+                .filter(|line| !line.contains("\"INFO\""))
+                .for_each(|line| eprintln!("{line}"));
+        }
+        if let Err(error) = self.down() {
+            eprintln!("{error:#}");
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! A private Postgres cluster.
+
+use std::{
+    fs,
+    net::SocketAddr,
+    os::unix::{fs::chown, process::CommandExt},
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result};
+use nix::unistd::{User, geteuid};
+use serde::{Deserialize, Serialize};
+
+use super::process::{free_port, output, program};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Cluster {
+    pub directory: PathBuf,
+    pub address: SocketAddr,
+    pub password: String,
+}
+
+/// Postgres refuses to run as root.
+fn stand_in() -> Result<Option<User>> {
+    let find = || {
+        User::from_name("postgres")?
+            .or(User::from_name("nobody")?)
+            .context("there is no user postgres or nobody")
+    };
+    geteuid().is_root().then(find).transpose()
+}
+
+/// Gives a file or a directory to the user that Postgres runs as.
+pub fn hand_over(path: &Path) -> Result<()> {
+    Ok(stand_in()?.map_or(Ok(()), |user| chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw())))?)
+}
+
+/// One of Postgres's programs, run as that user.
+pub fn tool(name: &str) -> Result<Command> {
+    let mut command = Command::new(program(name)?);
+    if let Some(user) = stand_in()? {
+        command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+    }
+    command.current_dir("/").env_clear();
+    Ok(command)
+}
+
+impl Cluster {
+    /// `parent` must have been handed over.
+    pub fn create(parent: &Path) -> Result<Self> {
+        let cluster = Self {
+            directory: parent.join("postgres"),
+            address: free_port()?,
+            password: format!("{:032x}", fastrand::u128(..)),
+        };
+        let password_file = parent.join("password");
+        fs::write(&password_file, &cluster.password)?;
+        hand_over(&password_file)?;
+        let options = [
+            "--username=mcx",
+            "--auth=scram-sha-256",
+            "--encoding=UTF8",
+            "--locale=C.UTF-8",
+            "--no-sync",
+            "--pwfile",
+        ];
+        output(tool("initdb")?.args(options).arg(password_file).arg(&cluster.directory))?;
+        Ok(cluster)
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://mcx:{}@{}/postgres", self.password, self.address)
+    }
+
+    /// Call only when it is not running.
+    pub fn server(&self) -> Result<Command> {
+        // After a kill, the id in this file may still be that of a zombie.
+        let _ = fs::remove_file(self.directory.join("postmaster.pid"));
+        let mut command = tool("postgres")?;
+        command.arg("-D").arg(&self.directory).args([
+            "-h",
+            "127.0.0.1",
+            "-k",
+            "",
+            "-p",
+            &self.address.port().to_string(),
+        ]);
+        // A killed server would leave POSIX segments behind in /dev/shm.
+        command.args([
+            "-c",
+            "dynamic_shared_memory_type=mmap",
+            "-c",
+            "shared_buffers=512MB",
+            "-c",
+            "max_wal_size=4GB",
+        ]);
+        Ok(command)
+    }
+
+    pub fn connect(&self) -> Result<postgres::Client> {
+        Ok(postgres::Client::connect(&format!("{}?connect_timeout=2", self.url()), postgres::NoTls)?)
+    }
+}

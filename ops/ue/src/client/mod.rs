@@ -1,0 +1,211 @@
+//! The client's procedures: inputs and the time in, requests out.
+//!
+//! Clause numbers are those of TS 24.379 unless another document is named.
+
+mod affiliation;
+mod alert;
+mod received;
+mod reporting;
+
+use std::collections::HashMap;
+
+use mcx_wire::{
+    FOREVER, Service, Uri, body::Body, info::Info, location::Fix, pidf::Topic, sip::Message, xml::Writer,
+};
+use serde::Serialize;
+
+use self::{affiliation::Wish, reporting::Reporter};
+pub use self::{
+    alert::{AlertState, Cancel, GroupState},
+    received::Received,
+};
+
+/// Who the client is, and what its user profile and group documents say (TS 24.484, TS 24.481).
+#[derive(Debug, Clone)]
+pub struct Profile {
+    pub service: Service,
+    pub mc_id: Uri,
+    pub client_id: String,
+    /// The participating function.
+    pub psi: Uri,
+    pub may_alert: bool,
+    pub may_cancel: bool,
+    pub may_cancel_any_user: bool,
+    pub may_cancel_group_emergency: bool,
+    /// The entry of `EmergencyAlert`, or of MCData's `GroupEmergencyAlert`.
+    pub alert_group: Option<Uri>,
+    /// That entry is `DedicatedGroup` rather than `UseCurrentlySelectedGroup`.
+    pub alert_group_is_dedicated: bool,
+    /// Groups with `preconfigured-group-use-only`.
+    pub preconfigured_groups: Vec<Uri>,
+}
+
+impl Profile {
+    /// A profile that allows everything, with a client ID that is always the same for one user.
+    pub fn new(service: Service, mc_id: Uri, psi: Uri) -> Self {
+        let digest = mcx_wire::body::digest(&mc_id.key());
+        Self {
+            service,
+            client_id: format!(
+                "urn:uuid:{:08x}-{:04x}-8000-8000-{:012x}",
+                digest >> 32,
+                digest as u16,
+                digest >> 16
+            ),
+            mc_id,
+            psi,
+            may_alert: true,
+            may_cancel: true,
+            may_cancel_any_user: true,
+            may_cancel_group_emergency: true,
+            alert_group: None,
+            alert_group_is_dedicated: false,
+            preconfigured_groups: Vec::new(),
+        }
+    }
+}
+
+/// What a request is for.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(tag = "request", rename_all = "kebab-case")]
+pub enum Purpose {
+    Register,
+    Authorise,
+    Subscribe,
+    Affiliate { groups: Vec<Uri> },
+    Activate { aliases: Vec<Uri> },
+    Report { latitude: Option<f64>, longitude: Option<f64> },
+    Alert { group: Uri },
+    Cancel { group: Uri, originated_by: Option<Uri> },
+    AdhocAlert { criteria: String },
+    AdhocCancel { group: Uri },
+}
+
+/// A request to the participating function, without the headers that the SIP stack adds.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Request {
+    pub purpose: Purpose,
+    pub method: &'static str,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Body,
+}
+
+#[derive(Debug)]
+pub struct Client {
+    pub profile: Profile,
+    /// The group that the user has selected.
+    pub selected_group: Option<Uri>,
+    alert_state: AlertState,
+    in_emergency: bool,
+    /// The groups on which this user's alerts are outstanding.
+    own_alerts: Vec<Uri>,
+    /// The group of the cancellation whose receipt is awaited, and whether it ends the emergency too.
+    cancelling: Option<(Uri, bool)>,
+    groups: HashMap<Uri, GroupState>,
+    last_requested_group: Option<Uri>,
+    affiliations: Wish,
+    aliases: Wish,
+    reporter: Reporter,
+    fix: Option<Fix>,
+    outbox: Vec<Request>,
+}
+
+impl Client {
+    pub fn new(profile: Profile) -> Self {
+        Self {
+            profile,
+            selected_group: None,
+            alert_state: AlertState::NoAlert,
+            in_emergency: false,
+            own_alerts: Vec::new(),
+            cancelling: None,
+            groups: HashMap::new(),
+            last_requested_group: None,
+            affiliations: Wish::default(),
+            aliases: Wish::default(),
+            reporter: Reporter::default(),
+            fix: None,
+            outbox: Vec::new(),
+        }
+    }
+
+    /// The requests to send, in order. Give each outcome to [`handle_response`](Self::handle_response).
+    pub fn take_requests(&mut self) -> Vec<Request> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    pub(crate) fn has_requests(&self) -> bool {
+        !self.outbox.is_empty()
+    }
+
+    fn push(&mut self, purpose: Purpose, method: &'static str, more: &[(&'static str, String)], body: Body) {
+        let service = self.profile.service;
+        let mut headers = vec![
+            ("P-Preferred-Service", service.names().icsi.to_owned()),
+            ("Accept-Contact", service.accept_icsi()),
+        ];
+        headers.extend_from_slice(more);
+        self.outbox.push(Request { purpose, method, headers, body });
+    }
+
+    /// Service authorisation (§7.2.2). Without a token it only publishes the settings.
+    pub fn authorise(&mut self, access_token: Option<String>) {
+        let Profile { service, client_id, mc_id, .. } = &self.profile;
+        let info = Info {
+            client_id: Some(client_id.clone()),
+            request_uri: access_token.is_none().then(|| mc_id.clone()),
+            access_token,
+            ..Info::default()
+        };
+        let settings = Writer::document(
+            "poc-settings",
+            &[("xmlns", "urn:oma:params:xml:ns:poc:poc-settings")],
+            |writer| {
+                writer.element("entity", &[("id", client_id)], |writer| {
+                    writer.element("am-settings", &[], |writer| writer.leaf("answer-mode", "automatic"))
+                });
+            },
+        );
+        let body = info.body(*service).and(Some(Body::new("application/poc-settings+xml", settings)));
+        self.push(
+            Purpose::Authorise,
+            "PUBLISH",
+            &[("Event", "poc-settings".into()), ("Expires", FOREVER.to_string())],
+            body,
+        );
+    }
+
+    /// Takes the final response to a request, or `None` if none came.
+    pub fn handle_response(&mut self, purpose: &Purpose, response: Option<&Message<'_>>) {
+        let succeeded = response.and_then(Message::status).is_some_and(|status| status < 300);
+        match purpose {
+            Purpose::Alert { group } => self.alert_answered(group, succeeded),
+            Purpose::Cancel { originated_by: None, .. } if !succeeded => {
+                let info =
+                    response.and_then(|response| received::info(self.profile.service, response).ok()?);
+                self.cancellation_refused(info.as_ref());
+            }
+            Purpose::Affiliate { .. } => self.published(Topic::Affiliation),
+            Purpose::Activate { .. } => self.published(Topic::Alias),
+            _ => {}
+        }
+    }
+
+    /// Takes a MESSAGE or a NOTIFY, and says what it was. Answer 200 unless it is an error.
+    pub fn handle_request(&mut self, message: &Message<'_>) -> Result<Received, mcx_wire::Error> {
+        let received = Received::classify(self.profile.service, message)?;
+        match &received {
+            Received::Emergency { info, .. } => self.notified(info),
+            Received::Receipt { info } => self.acknowledged(info),
+            Received::AlertArea { inside: true, group } => self.entered_alert_area(group.as_ref()),
+            // TS 24.282 §6.2.4
+            Received::GroupArea { inside: true, group } => self.affiliate(std::slice::from_ref(group), &[]),
+            Received::GroupArea { inside: false, group } => self.affiliate(&[], std::slice::from_ref(group)),
+            Received::LocationConfiguration { configuration } => self.reporter.configure(*configuration),
+            Received::LocationRequest { id } => self.report(Some(id.clone()), None),
+            Received::Status { presence } => self.status_notified(presence),
+            _ => {}
+        }
+        Ok(received)
+    }
+}

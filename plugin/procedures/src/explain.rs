@@ -1,0 +1,82 @@
+//! Why a client is or is not in each area, by the code that decides it.
+
+use mcx_geofence::{Miss, Stay, Subject, Track};
+use mcx_model::{AreaKind, Id};
+use mcx_wire::{Service, Time, Uri, location::Fix};
+
+use crate::{Server, state::Party};
+
+/// Distances beyond this are not worked out.
+const HORIZON_M: f64 = 50_000.0;
+
+/// A client, real or imagined.
+#[derive(Debug, Clone)]
+pub struct Probe {
+    pub service: Service,
+    pub fix: Fix,
+    /// Without a user, membership is not judged.
+    pub user: Option<Id>,
+    /// The fix is the user's real one, so the areas that they are already in count.
+    pub is_live: bool,
+    /// In addition to the user's own.
+    pub aliases: Vec<Uri>,
+    pub in_emergency: Option<bool>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Verdict {
+    pub area: Id,
+    pub kind: AreaKind,
+    pub group: Option<Id>,
+    pub distance_m: Option<f64>,
+    /// How the client stands to the area, or all that keeps it out.
+    pub outcome: Result<Stay, Vec<Miss>>,
+}
+
+impl Server {
+    pub fn explain(&mut self, probe: &Probe, now: Time) -> Vec<Verdict> {
+        self.move_following_areas();
+        let party = probe.user.as_ref().map(|user| Party::new(user, probe.service));
+        let track = Track::new(probe.fix, now);
+        let aliases: Vec<Uri> =
+            party.iter().flat_map(|party| self.active_aliases(party)).chain(probe.aliases.clone()).collect();
+        let in_emergency = probe
+            .in_emergency
+            .unwrap_or_else(|| party.iter().any(|party| self.alerts.raised_by(party).next().is_some()));
+        let states =
+            party.iter().filter(|_| probe.is_live).flat_map(|party| self.tables.area_states.of(party));
+        let visits: Vec<_> = states.flat_map(|state| &state.visits).collect();
+        let verdicts = self.areas.all().map(|area| {
+            let group_in_emergency = area
+                .group
+                .as_ref()
+                .is_some_and(|group| self.has_emergency(&Party::new(group, probe.service)));
+            let subject = Subject {
+                track: Some(&track),
+                aliases: &aliases,
+                in_emergency,
+                group_in_emergency,
+                ..Subject::default()
+            };
+            let exclusion = match &party {
+                Some(party) => self.exclusion(area, party),
+                None => (!area.services.contains(probe.service)).then_some(Miss::Services),
+            };
+            let before = visits.iter().find(|visit| visit.area == area.id).map(|visit| visit.stay);
+            let stay = area.fence.assess(&subject, before, now).filter(|_| exclusion.is_none());
+            Verdict {
+                area: area.id.clone(),
+                kind: area.kind,
+                group: area.group.clone(),
+                distance_m: area
+                    .fence
+                    .shape
+                    .as_ref()
+                    .and_then(|shape| shape.distance_m(track.point(), HORIZON_M)),
+                outcome: stay
+                    .ok_or_else(|| area.fence.misses(&subject, now).into_iter().chain(exclusion).collect()),
+            }
+        });
+        verdicts.collect()
+    }
+}
