@@ -15,12 +15,12 @@ CREATE INDEX ON changes USING brin (at);
 
 CREATE FUNCTION log_change() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
-    node text := coalesce(current_setting('mcx.node', true), '');
+    writer text := coalesce(current_setting('mcx.node', true), '');
 BEGIN
     INSERT INTO changes ("table", ids, origin)
-        SELECT TG_TABLE_NAME, array_agg(id::text), node FROM changed HAVING count(*) > 0;
+        SELECT TG_TABLE_NAME, array_agg(id::text), writer FROM changed HAVING count(*) > 0;
     IF FOUND THEN
-        PERFORM pg_notify('mcx_changes', node);
+        PERFORM pg_notify('mcx_changes', writer);
     END IF;
     RETURN NULL;
 END $$;

@@ -18,12 +18,14 @@ use serde_json::Value;
 /// How far the issuer's clock may be from ours, in seconds.
 const LEEWAY_S: u64 = 5;
 
+type Keys = Vec<(Jwk, DecodingKey)>;
+
 /// The keys are read again whenever the file changes; a file that has become unreadable keeps the last good ones.
 pub struct Verifier {
     path: PathBuf,
     issuer: Option<String>,
     audience: Option<String>,
-    keys: Mutex<(Option<SystemTime>, Vec<(Jwk, DecodingKey)>)>,
+    keys: Mutex<(Option<SystemTime>, Keys)>,
 }
 
 impl Verifier {
@@ -80,7 +82,7 @@ fn modified(path: &Path) -> Option<SystemTime> {
 }
 
 /// Keys of kinds that are not understood are ignored, as RFC 7517 §5 asks.
-fn read(path: &Path) -> Result<Vec<(Jwk, DecodingKey)>> {
+fn read(path: &Path) -> Result<Keys> {
     let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
     let set: Value = serde_json::from_str(text.trim_start_matches('\u{feff}'))
         .with_context(|| format!("{} is not JSON", path.display()))?;

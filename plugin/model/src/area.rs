@@ -156,7 +156,10 @@ impl Area {
             }
             (None, None, Some(_)) => ("follow", Ok(None)),
             _ => {
-                return Err(Invalid::new("geometry", "give exactly one of geometry, arc, stretch and follow"));
+                return Err(Invalid::new(
+                    "geometry",
+                    "give exactly one of geometry, arc, stretch and follow",
+                ));
             }
         };
         let shape = shape.map_err(|why| Invalid::new(field, why))?;

@@ -77,7 +77,7 @@ impl Server {
         self.expire(party, |row: &Publication| exists.then_some(row.expires_at + ECHO_TIME));
         self.expire(party, |row: &LocationQuery| exists.then_some(row.expires_at));
         self.expire(party, |row: &Notice| exists.then_some(row.expires_at));
-        if !self.tables.anchors.of(party).is_empty() && !(exists && self.is_followed(&party.id)) {
+        if !(self.tables.anchors.of(party).is_empty() || (exists && self.is_followed(&party.id))) {
             self.delete_where(party, |_: &Anchor| true);
         }
         let tables = &self.tables;

@@ -32,7 +32,8 @@ mod tests {
     #[test]
     fn a_flood_gets_its_burst_and_rate_and_costs_others_nothing() {
         let throttle = Throttle(super::super::zeroed(64));
-        let passed = |key, now| (0..1000).filter(|_| throttle.allows(Key(key << 3), 0, now, 10, 20)).count();
+        let passed =
+            |key: u64, now| (0..1000).filter(|_| throttle.allows(Key(key << 3), 0, now, 10, 20)).count();
         assert_eq!([passed(1, 9_000_000), passed(1, 10_000_000), passed(2, 10_000_000)], [20, 10, 20]);
         assert_eq!(passed(1, 1_000_000), 20, "after the clock was set back");
     }

@@ -48,8 +48,8 @@ impl Report {
         }
         let value = |name| report.find(name).and_then(|element| element.value().ok());
         let velocity = value("BearingAndSpeed").and_then(coding::velocity);
-        let fix = match report.find("CurrentCoordinate").map(coordinates).transpose()?.flatten() {
-            Some((latitude, longitude)) => Some(Fix {
+        let fix = report.find("CurrentCoordinate").map(coordinates).transpose()?.flatten().map(
+            |(latitude, longitude)| Fix {
                 latitude,
                 longitude,
                 altitude_m: value("altitude").and_then(|text| text.parse().ok()),
@@ -58,9 +58,8 @@ impl Report {
                 speed_kmh: velocity.map(|(_, speed)| speed),
                 heading_deg: velocity.map(|(bearing, _)| bearing),
                 time: value("locTimestamp").and_then(date_time),
-            }),
-            None => None,
-        };
+            },
+        );
         let reporting_uri = report.children().find(|child| child.name().ends_with("-reporting-uri"));
         Ok(Self {
             emergency: report.attribute("ReportType").is_some_and(|kind| kind == "Emergency"),
