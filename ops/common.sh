@@ -49,10 +49,6 @@ need_lab() {
     local initdb='/usr/lib/postgresql/*/bin/initdb'
     has initdb && initdb=initdb
     need gcc cc libc6-dev /usr/include/stdio.h kamailio kamailio postgresql "$initdb" sip-tester sipp
-    # Only the console's map needs it, so elsewhere its absence is no reason to stop.
-    if has apt-get && { ((EUID == 0)) || has sudo; }; then
-        need libjs-leaflet /usr/share/javascript/leaflet/leaflet.js
-    fi
 }
 
 # Sets `bin` to the directory of the programs. MCX_PROFILE=dev picks the debug build.

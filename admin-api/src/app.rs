@@ -22,7 +22,6 @@ use utoipa_swagger_ui::SwaggerUi;
 use crate::{
     access, actions,
     areas::{self, mirror::Mirror},
-    console,
     database::sql,
     error::{Problem, Result},
     events,
@@ -70,15 +69,6 @@ pub struct Settings {
     /// How long the audit log is kept, in days.
     #[arg(long, env = "MCX_AUDIT_DAYS", default_value_t = 400, value_parser = clap::value_parser!(u16).range(1..=36_500))]
     pub audit_days: u16,
-    /// Map tiles for the console, such as `https://tiles.example/{z}/{x}/{y}.png`.
-    #[arg(long, env = "MCX_TILE_URL")]
-    pub tile_url: Option<String>,
-    /// The credit that those tiles need.
-    #[arg(long, env = "MCX_TILE_ATTRIBUTION")]
-    pub tile_attribution: Option<String>,
-    /// Where leaflet.js and leaflet.css are.
-    #[arg(long, env = "MCX_LEAFLET_DIR", default_value = "/usr/share/javascript/leaflet")]
-    pub leaflet_dir: PathBuf,
 }
 
 #[derive(Clone)]
@@ -138,7 +128,7 @@ fn router(app: &App) -> Router {
         .route("/openapi.json", get(async move || Json(document)))
         .merge(SwaggerUi::new("/docs").config(swagger))
         .merge(monitoring::router())
-        .merge(console::router())
+        .route("/", get(async || axum::response::Redirect::temporary("/docs/")))
         .layer(around_all)
         .with_state(app.clone())
 }

@@ -1,4 +1,4 @@
-//! `mcx-admin`: the REST API, its console, and the commands that work on the database directly.
+//! `mcx-admin`: the REST API, and the commands that work on the database directly.
 #![forbid(unsafe_code)]
 
 mod access;
@@ -6,7 +6,6 @@ mod actions;
 mod app;
 mod areas;
 pub mod cli;
-mod console;
 mod database;
 mod error;
 mod events;

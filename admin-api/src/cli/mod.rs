@@ -43,7 +43,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Bring the schema up to date, then serve the REST API and the console.
+    /// Bring the schema up to date, then serve the REST API.
     Serve(Box<app::Settings>),
     /// Bring the schema up to date.
     Migrate,

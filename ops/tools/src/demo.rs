@@ -287,7 +287,7 @@ pub fn run(once: bool) -> Result<()> {
     let mut actors =
         story(&lab, &line).inspect_err(|_| eprintln!("The node's log:\n{}", lab.log("node0")))?;
 
-    println!("\nConsole:     {}/#token={}\nSwagger UI:  {0}/docs\nToken:       {1}", lab.api, lab.token);
+    println!("\nSwagger UI:  {}/docs\nToken:       {}", lab.api, lab.token);
     println!(
         "SIP:         {} (the core), {} (the node)\nLab:         {}",
         lab.core,

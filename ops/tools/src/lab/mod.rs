@@ -254,13 +254,22 @@ impl Lab {
         self.start_without_waiting(name)?;
         let has_database = self.is_running("postgres")
             && !self.processes.get("postgres").is_some_and(|process| process.is_frozen());
+        let is_announced = || {
+            anyhow::Ok(
+                self.cluster
+                    .connect()?
+                    .query_opt("SELECT FROM live_nodes WHERE id = $1::text", &[&name])?
+                    .is_some(),
+            )
+        };
         self.await_ready(name, || match name {
             "postgres" => self.cluster.connect().is_ok(),
             "api" => self.client().send("GET", "/healthz", &[], &[]).is_ok(),
             "core" => self.rpc(name, &["core.uptime"]).is_ok(),
-            _ => self
-                .rpc(name, &["mcx.status"])
-                .is_ok_and(|status| status.contains(if has_database { "state: serving" } else { "state:" })),
+            _ => self.rpc(name, &["mcx.status"]).is_ok_and(|status| match has_database {
+                true => status.contains("state: serving") && is_announced().unwrap_or(false),
+                false => status.contains("state:"),
+            }),
         })
     }
 

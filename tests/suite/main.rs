@@ -1,0 +1,25 @@
+//! Tests that speak literal SIP. A scenario runs twice: on the pure procedures with a made-up clock,
+//! and through a real Kamailio and Postgres.
+
+/// Runs each scenario on both kinds of [`world::World`], or on the pure one only.
+macro_rules! scenarios {
+    (both: $($both:ident),*; pure: $($pure:ident),*) => {
+        mod pure {
+            $(#[test] fn $both() { super::$both(&mut crate::world::World::pure()) })*
+            $(#[test] fn $pure() { super::$pure(&mut crate::world::World::pure()) })*
+        }
+        mod kamailio {
+            $(#[test] fn $both() { super::$both(&mut crate::world::World::real(Default::default())) })*
+        }
+    };
+}
+
+mod affiliation;
+mod alerts;
+mod api;
+mod areas;
+mod host;
+mod messages;
+mod simulation;
+mod sipp;
+mod world;
