@@ -67,7 +67,7 @@ fn what_is_not_ours_goes_back_to_the_script(w: &mut World) {
     }
 }
 
-fn with(parameters: &[(&str, &str)]) -> Options {
+pub fn with(parameters: &[(&str, &str)]) -> Options {
     Options {
         parameters: parameters.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
         ..Options::default()

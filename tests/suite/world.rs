@@ -24,13 +24,9 @@ pub fn shared(path: &str) -> Option<PathBuf> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared").join(path);
     if !path.exists() {
         static SAID: std::sync::Once = std::sync::Once::new();
-        SAID.call_once(|| {
-            writeln!(
-                std::io::stderr(),
-                "SKIPPED: checks against schemas and geodata, because ../shared is absent"
-            )
-            .unwrap()
-        });
+        // Not `eprintln!`, which the test runner hides when a test passes.
+        let note = b"SKIPPED: checks against schemas and geodata, because ../shared is absent\n";
+        SAID.call_once(|| std::io::stderr().write_all(note).unwrap());
     }
     path.exists().then_some(path)
 }

@@ -14,7 +14,8 @@ pub(crate) fn read(text: &str) -> Result<Layer> {
         }
         (Some("FeatureCollection"), false) => bail!("the FeatureCollection has no array of features"),
         (Some("Topology"), _) => bail!("this is TopoJSON; convert it to GeoJSON"),
-        (Some(_), _) => vec![root],
+        (Some(kind), true) => bail!("it has features, but its type is {kind:?}, not \"FeatureCollection\""),
+        (Some(_), false) => vec![root],
         (None, _) => match root {
             Value::Array(items) if items.iter().all(|item| item["type"].is_string()) => items,
             _ => bail!("this JSON is not GeoJSON: it has no \"type\""),

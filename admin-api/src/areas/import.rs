@@ -166,7 +166,10 @@ fn area(feature: Feature, template: &Area, options: &Options) -> Result<Area, St
     let own_buffer = feature.property("buffer_m").map(|text| mcx_geodata::sheet::number(&text)).transpose();
     let name = feature.property("name").or_else(|| feature.property(options.id_property.as_ref()?));
     let name = name.map(|name| {
-        name.chars().filter(|c| !c.is_control() && mcx_wire::xml::is_xml_char(*c)).take(256).collect()
+        name.chars()
+            .map(|c| if c.is_control() || !mcx_wire::xml::is_xml_char(c) { ' ' } else { c })
+            .take(256)
+            .collect()
     });
     let geometry = feature.geometry?;
     let buffer_m = match options.buffer_m.filter(|_| geometry.needs_buffer()) {

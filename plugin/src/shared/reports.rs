@@ -119,7 +119,7 @@ mod tests {
             sender: Key(worker << 3),
             service: Service::ALL[number as usize % 3],
             emergency: odd,
-            fix: (number % 5 > 0).then_some(fix),
+            fix: (!number.is_multiple_of(5)).then_some(fix),
         }
     }
 
