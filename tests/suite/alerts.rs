@@ -10,7 +10,8 @@ use crate::{
 
 scenarios!(
     both: an_alert_and_its_cancellation_reach_the_other_affiliated_members, the_checks_come_in_order, late_entry_is_heard_once_even_across_a_crash,
-        third_party_cancellation_needs_the_right, an_ad_hoc_alert_follows_its_recipients;
+        third_party_cancellation_needs_the_right, an_ad_hoc_alert_follows_its_recipients,
+        ad_hoc_criteria_name_areas_and_aliases;
     pure: a_cancellation_never_overtakes_its_alert, a_client_back_in_coverage_hears_unless_a_call_is_on, the_group_emergency_ends_by_the_table
 );
 
@@ -204,4 +205,38 @@ fn an_ad_hoc_alert_follows_its_recipients(w: &mut World) {
         w.hears(name).says("adhoc-alert-ind", "false");
     }
     w.is_quiet();
+}
+
+fn ad_hoc_criteria_name_areas_and_aliases(w: &mut World) {
+    w.yard();
+    w.user("ann", json!({"permissions": ["activate-adhoc-group-emergency-alert"]}));
+    w.put("/functional-aliases/d", json!({"uri": "sip:driver.1@mcx.example", "users": ["bob", "cy"]}));
+    w.put(
+        "/areas/km-12",
+        json!({"kind": "ad-hoc", "buffer_m": 500, "geometry": {"type": "Point", "coordinates": [4, 50]}}),
+    );
+    for service in SERVICES {
+        w.service = service;
+        let raise = |w: &mut World, criteria: &str| {
+            let element =
+                ["call-participants-criterias", "comn-participants-criteria", "call-participants-criteria"];
+            let element = element[SERVICES.iter().position(|name| *name == service).unwrap()];
+            w.emergency(
+                "ann",
+                "none",
+                &format!("<adhoc-alert-ind>true</adhoc-alert-ind><{element}>{criteria}</{element}>"),
+            )
+        };
+        w.report("bob", (50.0, 4.0), "");
+        w.report("cy", (50.0, 4.0), "");
+        w.activate("bob", "driver.1", "").is(200);
+        w.is_quiet();
+        raise(w, "area:nowhere").is(403).has("adhoc group participants");
+        raise(w, "km-12, alias:sip:driver.*").is(200);
+        w.hears("ann").says("adhoc-alert-ind-rcvd", "true");
+        w.hears("bob").says("adhoc-alert-ind", "true").has("km-12, alias:sip:driver.*");
+        w.is_quiet();
+        w.activate("cy", "driver.1", "").is(200);
+        w.hears("cy").says("adhoc-alert-ind", "true");
+    }
 }

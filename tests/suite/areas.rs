@@ -11,9 +11,9 @@ use crate::{
 
 scenarios!(
     both: both_notices_carry_what_the_text_lists, every_hemisphere_with_holes_and_parts, a_notice_is_recorded_only_on_its_200,
-        edits_reach_a_stopped_client, criteria_pick_who_is_told, an_area_follows_a_user, positions_are_configured_and_requested;
+        edits_reach_a_stopped_client, criteria_pick_who_is_told, emergency_states_are_criteria, an_area_follows_a_user, an_area_follows_an_alias, positions_are_configured_and_requested;
     pure: jitter_at_the_edge_is_one_entry, exits_go_first_and_one_group_is_one_area, bad_fixes_change_nothing, silence_leaves_doubt,
-        approach_crossing_dwell_and_validity
+        approach_crossing_dwell_and_validity, motion_is_derived_and_accuracy_widens_the_margin
 );
 
 /// So many metres north of 50° N, 4° E.
@@ -161,6 +161,40 @@ fn an_area_follows_a_user(w: &mut World) {
     w.is_quiet();
 }
 
+fn an_area_follows_an_alias(w: &mut World) {
+    w.yard();
+    w.put("/functional-aliases/gang", json!({"uri": "sip:gang@mcx.example", "users": ["ann"]}));
+    w.put(
+        "/areas/a",
+        json!({"kind": "emergency-alert", "follow": {"functional_alias": "gang"}, "buffer_m": 500}),
+    );
+    w.report("ann", north(0.0), "");
+    w.report("bob", north(300.0), "");
+    w.is_quiet();
+    w.activate("ann", "gang", "").is(200);
+    told(w, "bob", true);
+    w.put("/functional-aliases/gang", json!({"uri": "sip:gang@mcx.example", "services": ["mcdata"]}));
+    told(w, "bob", false);
+}
+
+fn emergency_states_are_criteria(w: &mut World) {
+    w.yard();
+    w.group("depot", &["cy"]);
+    w.put("/areas/own", circle("yard", 0.0, 100, json!({"criteria": {"in_emergency": true}})));
+    w.put("/areas/groups", circle("yard", 1000.0, 100, json!({"criteria": {"group_in_emergency": true}})));
+    w.put("/areas/data", circle("depot", 0.0, 100, json!({"services": ["mcdata"]})));
+    for (name, metres) in [("ann", 0.0), ("cy", 0.0), ("bob", 1000.0)] {
+        w.report(name, north(metres), "");
+    }
+    w.is_quiet();
+    for (elements, inside) in [(RAISE, true), (CANCEL, false)] {
+        w.signals("ann", elements);
+        told(w, "ann", inside);
+        told(w, "bob", inside);
+    }
+    w.is_quiet();
+}
+
 fn positions_are_configured_and_requested(w: &mut World) {
     w.yard();
     w.user("cy", json!({"permissions": ["request-location"]}));
@@ -243,6 +277,23 @@ fn bad_fixes_change_nothing(w: &mut World) {
     w.report("ann", north(9000.0), &at("2026-03-01T08:05:04"));
     w.is_quiet();
     w.report("ann", north(9050.0), &at("2026-03-01T08:05:05"));
+    told(w, "ann", false);
+}
+
+fn motion_is_derived_and_accuracy_widens_the_margin(w: &mut World) {
+    w.yard();
+    let criteria = json!({"speed_kmh": {"min": 100, "max": 160}, "heading_deg": {"from": 315, "to": 45}});
+    w.put("/areas/a", circle("yard", 0.0, 100, json!({"criteria": criteria})));
+    for (name, from) in [("ann", -400.0), ("bob", 400.0), ("cy", -200.0)] {
+        w.report(name, north(from), "");
+        w.simulation().pass(10.0);
+        w.report(name, north(0.0), "");
+    }
+    told(w, "ann", true);
+    // Code 30 is 164 m.
+    w.report("ann", north(250.0), "<horizontalaccuracy>30</horizontalaccuracy>");
+    w.is_quiet();
+    w.report("ann", north(250.0), "");
     told(w, "ann", false);
 }
 

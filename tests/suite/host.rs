@@ -333,3 +333,27 @@ fn the_client_command_confirms_or_fails() {
     run("alert sip:valley@mcx.example --json").has("status: 0").has("\"received\":\"receipt\"");
     run("cancel sip:valley@mcx.example").has("status: 0").has("receipt: it is cancelled");
 }
+
+#[test]
+fn a_flood_of_alerts_is_refused_and_others_get_through() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    let (core, node) =
+        (w.host().core.clone(), mcx_ue::Peer { address: w.host().lab.nodes[0].sip, tcp: true });
+    let ((done, answers), body) = (std::sync::mpsc::channel(), info("yard", RAISE).1.replace('$', "mcptt"));
+    for number in 0..5000 {
+        let dialog = format!(
+            "From: <sip:eve@ims.example>;tag=t\r\nTo: <{PF}>\r\nCall-ID: {number}\r\nCSeq: 1 MESSAGE\r\n"
+        );
+        let headers =
+            format!("{dialog}P-Asserted-Identity: <sip:eve@ims.example>\r\n{ICSI}Content-Type: {INFO}\r\n");
+        let done = done.clone();
+        core.send(node, "MESSAGE", PF, &headers.replace('$', "mcptt"), body.as_bytes(), move |answer| {
+            drop(done.send(answer))
+        });
+    }
+    story(w);
+    let refused =
+        answers.iter().take(5000).flatten().find(|answer| answer.status() == 500).expect("none was refused");
+    Text(refused.text()).has("Retry-After");
+}
