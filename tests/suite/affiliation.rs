@@ -8,9 +8,14 @@ use crate::{
 };
 
 scenarios!(
-    both: the_per_group_publish_takes_each_step, the_per_user_publish_is_notified, entity_tags_refresh_and_remove, an_alias_has_its_limit_and_take_over,
-        the_controlling_function_serves_a_peer;
-    pure: one_client_leaving_keeps_the_others
+    both:
+        the_per_group_publish_takes_each_step,
+        the_per_user_publish_is_notified,
+        entity_tags_refresh_and_remove,
+        an_alias_has_its_limit_and_take_over,
+        the_controlling_function_serves_a_peer,
+        one_client_leaving_keeps_the_others;
+    pure:
 );
 
 fn per_group(
@@ -118,6 +123,10 @@ fn entity_tags_refresh_and_remove(w: &mut World) {
     let first = w.affiliate("bob", &["yard"]).header("SIP-ETag");
     let second = w.publish("bob", &naming(&first, FOREVER), &[]).is(200).header("SIP-ETag");
     assert_ne!(first, second);
+    // An old tag is no refresh, but is tolerated with a new list.
+    w.publish("bob", &naming(&first, FOREVER), &[]).is(412);
+    let list = pidf("PresInfo", "bob", "cab", "<a:affiliation group=\"sip:yard@mcx.example\"/>", "");
+    w.publish("bob", &naming(&first, FOREVER), &[list]).is(200);
     w.publish("bob", &naming("unknown", FOREVER), &[]).is(412);
     w.publish("cy", &naming(&second, "Expires: 0\r\n"), &[]).is(412);
     w.request("bob", "PUBLISH", "Event: mcptt\r\n", &[info("bob", "")]).is(489);

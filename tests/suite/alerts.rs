@@ -9,10 +9,17 @@ use crate::{
 };
 
 scenarios!(
-    both: an_alert_and_its_cancellation_reach_the_other_affiliated_members, the_checks_come_in_order, late_entry_is_heard_once_even_across_a_crash,
-        third_party_cancellation_needs_the_right, an_ad_hoc_alert_follows_its_recipients,
-        ad_hoc_criteria_name_areas_and_aliases;
-    pure: a_cancellation_never_overtakes_its_alert, a_client_back_in_coverage_hears_unless_a_call_is_on, the_group_emergency_ends_by_the_table
+    both:
+        an_alert_and_its_cancellation_reach_the_other_affiliated_members,
+        the_checks_come_in_order,
+        late_entry_is_heard_once_even_across_a_crash,
+        third_party_cancellation_needs_the_right,
+        an_ad_hoc_alert_follows_its_recipients,
+        ad_hoc_criteria_name_areas_and_aliases,
+        the_group_emergency_ends_by_the_table;
+    pure:
+        a_cancellation_never_overtakes_its_alert,
+        a_client_back_in_coverage_hears_unless_a_call_is_on
 );
 
 fn an_alert_and_its_cancellation_reach_the_other_affiliated_members(w: &mut World) {

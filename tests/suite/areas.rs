@@ -10,10 +10,24 @@ use crate::{
 };
 
 scenarios!(
-    both: both_notices_carry_what_the_text_lists, every_hemisphere_with_holes_and_parts, a_notice_is_recorded_only_on_its_200,
-        edits_reach_a_stopped_client, criteria_pick_who_is_told, emergency_states_are_criteria, an_area_follows_a_user, an_area_follows_an_alias, positions_are_configured_and_requested;
-    pure: jitter_at_the_edge_is_one_entry, exits_go_first_and_one_group_is_one_area, bad_fixes_change_nothing, silence_leaves_doubt,
-        approach_crossing_dwell_and_validity, motion_is_derived_and_accuracy_widens_the_margin
+    both:
+        both_notices_carry_what_the_text_lists,
+        every_hemisphere_with_holes_and_parts,
+        a_notice_is_recorded_only_on_its_200,
+        edits_reach_a_stopped_client,
+        criteria_pick_who_is_told,
+        emergency_states_are_criteria,
+        an_area_follows_a_user,
+        an_area_follows_an_alias,
+        positions_are_configured_and_requested,
+        jitter_at_the_edge_is_one_entry,
+        exits_go_first_and_one_group_is_one_area,
+        fast_trains_are_told_on_approach_and_on_crossing;
+    pure:
+        bad_fixes_change_nothing,
+        silence_leaves_doubt,
+        dwell_and_validity_need_no_report,
+        motion_is_derived_and_accuracy_widens_the_margin
 );
 
 /// So many metres north of 50° N, 4° E.
@@ -104,7 +118,7 @@ fn a_notice_is_recorded_only_on_its_200(w: &mut World) {
     w.put("/areas/a", circle("yard", 0.0, 100, json!({})));
     w.report("ann", north(0.0), "");
     w.answers("ann", 480);
-    w.restart();
+    w.report("ann", north(0.0), "");
     told(w, "ann", true);
     w.restart();
     w.report("ann", north(10.0), "");
@@ -313,7 +327,7 @@ fn silence_leaves_doubt(w: &mut World) {
     w.is_quiet();
 }
 
-fn approach_crossing_dwell_and_validity(w: &mut World) {
+fn fast_trains_are_told_on_approach_and_on_crossing(w: &mut World) {
     w.yard();
     w.put("/areas/a", circle("yard", 5000.0, 50, json!({"approach_s": 30})));
     w.report("ann", north(0.0), &moving(0, 500));
@@ -327,6 +341,11 @@ fn approach_crossing_dwell_and_validity(w: &mut World) {
     for inside in [true, false] {
         told(w, "ann", inside);
     }
+}
+
+fn dwell_and_validity_need_no_report(w: &mut World) {
+    w.yard();
+    w.report("ann", north(2000.0), "");
     w.put(
         "/areas/c",
         circle("yard", 2000.0, 50, json!({"dwell_s": 10, "valid_until": "2026-03-01T08:01:00Z"})),

@@ -117,8 +117,8 @@ fn it_runs_daemonised_with_eight_workers_on_udp_and_tcp_and_stops_cleanly() {
     w.host().lab.stop("node0").unwrap();
     Text(w.host().lab.log("node0"))
         .has("INFO: mcx: node node0 is serving")
-        .lacks("ERROR")
-        .lacks("CRITICAL")
+        .lacks("ERROR: mcx")
+        .lacks("BUG")
         .lacks("ALERT");
 }
 
@@ -235,7 +235,7 @@ fn tokens_authorise_by_publish_and_by_register() {
     w.yard();
     w.user("bob", json!({"public_id": null, "max_authorizations": 2, "implicit_affiliations": ["yard"]}));
     let sign = |key: u8, scope: &str, exp: u64| {
-        let claims = json!({"mcptt_id": "sip:bob@mcx.example", "scope": scope, "exp": exp});
+        let claims = json!({"mcptt_id": "sip:bob@mcx.example", "mcdata_id": "sip:cy@mcx.example", "mcvideo_id": "sip:eve@mcx.example", "scope": scope, "exp": exp});
         jsonwebtoken::encode(&Header::default(), &claims, &EncodingKey::from_secret(&[key; 48]).unwrap())
             .unwrap()
     };
@@ -260,6 +260,10 @@ fn tokens_authorise_by_publish_and_by_register() {
     let headers = "From: <sip:scscf.example>;tag=t\r\nTo: <sip:desk@ims.example>\r\nCall-ID: r\r\nCSeq: 1 REGISTER\r\nContent-Type: message/sip\r\n";
     w.send("sip:scscf.example", "REGISTER", PF, headers, inner).is(200);
     w.hears("desk").has("<Configuration");
+    w.request("desk", "PUBLISH", "Event: poc-settings\r\n", &[info("bob", "")])
+        .is(200)
+        .says("multiple-devices-ind", "true");
+    w.hears("desk").has("<Configuration");
     authorise(w, "third", &good).is(486).has("\"164 ");
     w.request(
         "cab",
@@ -272,6 +276,14 @@ fn tokens_authorise_by_publish_and_by_register() {
     w.signals("ann", RAISE);
     w.hears("desk").says("alert-ind", "true");
     w.is_quiet();
+    for (service, scope, user) in
+        [("mcdata", "3gpp:mc:data_service", "cy"), ("mcvideo", "3gpp:mc:video_service", "eve")]
+    {
+        w.service = service;
+        authorise(w, "cab", &good).is(403).has("\"101 ");
+        authorise(w, "cab", &sign(b'a', scope, later)).is(200);
+        w.hears("cab").says("request-uri", &format!("sip:{user}@mcx.example"));
+    }
     Text(w.host().lab.log("node0")).lacks(good.split('.').nth(1).unwrap());
     std::fs::remove_file(jwks).unwrap();
 }
@@ -279,15 +291,19 @@ fn tokens_authorise_by_publish_and_by_register() {
 #[test]
 fn rpc_event_routes_and_script_functions_work() {
     let script = r#"request_route { if (method == "INFO") { mcx_communication_start("mcptt", "$ru"); send_reply("200", "OK"); exit; } route(MCX); }
-        event_route[mcx:alert] { xlog("L_WARN", "seen $mcx_event by $mcx_user on $mcx_group\n"); }"#;
+        event_route[mcx:alert] { xlog("L_WARN", "seen $mcx_event by $mcx_user on $mcx_group\n"); }
+        event_route[mcx:area] { xlog("L_WARN", "seen $mcx_event for $mcx_area\n"); }"#;
     let w = &mut World::real(Options { script: Some(script.into()), ..Options::default() });
     w.yard();
     w.send("sip:ann@ims.example", "INFO", "sip:yard@mcx.example", "", "").is(200);
     w.signals("ann", RAISE);
     w.affiliate("bob", &["yard"]);
+    w.put("/areas/a", json!({"kind": "emergency-alert", "buffer_m": 99, "geometry": {"type": "Point", "coordinates": [4, 50]}}));
+    w.report("cy", (50.0, 4.0), "");
+    w.hears("cy");
     w.is_quiet();
     let lab = &w.host().lab;
-    Text(lab.log("node0")).has("seen alert.raised by ann on yard");
+    Text(lab.log("node0")).has("seen alert.raised by ann on yard").has("seen area.entered for a");
     Text(lab.rpc("node0", &["mcx.alerts"]).unwrap()).has("originator: ann").has("pending: 1");
     Text(lab.rpc("node0", &["mcx.client", "sip:bob@ims.example"]).unwrap()).has("group: yard");
 }

@@ -9,8 +9,15 @@ use serde_json::json;
 use crate::{messages::*, world::World};
 
 scenarios!(
-    both: framing_varies, the_xml_of_an_alert_varies, publications_vary, compatibility_profiles_apply, subscriptions_filter_and_fetch;
-    pure: a_report_names_its_service_in_any_way, identities_need_not_be_sip_uris
+    both:
+        framing_varies,
+        the_xml_of_an_alert_varies,
+        publications_vary,
+        compatibility_profiles_apply,
+        subscriptions_filter_and_fetch,
+        a_report_names_its_service_in_any_way,
+        identities_need_not_be_sip_uris;
+    pure:
 );
 
 fn framing_varies(w: &mut World) {

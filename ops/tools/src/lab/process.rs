@@ -6,6 +6,10 @@ use std::{
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Command, Stdio},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -106,8 +110,11 @@ fn wait_for_end(processes: &[Process]) -> Result<()> {
 /// A loopback port that is free on UDP and TCP. It lies below the range that the system hands out,
 /// so that it is still free after a restart.
 pub fn free_port() -> Result<SocketAddr> {
-    let candidates =
-        std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(12_000..32_000))));
+    // Ports are given out before they are bound, so one process must never give the same one twice.
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(fastrand::u32(..20_000)));
+    let candidates = std::iter::repeat_with(|| {
+        SocketAddr::from((Ipv4Addr::LOCALHOST, 12_000 + (NEXT.fetch_add(1, Relaxed) % 20_000) as u16))
+    });
     candidates
         .take(1000)
         .find(|address| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok())
