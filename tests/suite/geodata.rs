@@ -216,3 +216,24 @@ fn postgis_agrees() {
     println!("{contained} containments agree; {measured} distances differ by at most {worst:.3} m");
     assert!(worst < 0.5, "half of the finest step that a report can carry");
 }
+
+#[test]
+fn derived_speed_stays_near_a_real_receivers() {
+    let Some(file) = shared("geodata/traces/it-fiorenzuola-torino.gpx") else { return };
+    let fixes = mcx_geodata::trace::read(&fs::read(file).unwrap(), &Hints::default(), 100.0).unwrap();
+    let bare = |fix: &mcx_wire::location::Fix| mcx_wire::location::Fix { speed_kmh: None, ..*fix };
+    let mut track = mcx_geofence::Track::new(bare(&fixes[0]), fixes[0].time.unwrap());
+    let error = |fix: &mcx_wire::location::Fix| {
+        track.advance(bare(fix), fix.time.unwrap());
+        Some((track.fix().speed_kmh? - fix.speed_kmh?).abs())
+    };
+    let mut errors: Vec<f32> = fixes[1..].iter().filter_map(error).collect();
+    errors.sort_by(f32::total_cmp);
+    let [median, most] = [50, 95].map(|percent| errors[errors.len() * percent / 100]);
+    println!(
+        "{} of {} fixes: median {median:.1} km/h, 95th percentile {most:.1} km/h",
+        errors.len(),
+        fixes.len()
+    );
+    assert!(errors.len() > fixes.len() * 9 / 10 && median < 5.0 && most < 20.0);
+}

@@ -21,6 +21,7 @@ mod areas;
 mod client;
 mod geodata;
 mod host;
+mod integration;
 mod messages;
 mod peers;
 mod quirks;

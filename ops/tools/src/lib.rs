@@ -1,7 +1,8 @@
-//! The lab, and the demo that runs in it.
+//! The lab, and what runs in it: the demo and the fault harness.
 #![forbid(unsafe_code)]
 
 mod api;
+pub mod chaos;
 pub mod demo;
 pub mod lab;
 

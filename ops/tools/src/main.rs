@@ -1,11 +1,11 @@
-//! What `ops/lab` and `ops/demo` run once they have built it.
+//! What `ops/lab`, `ops/demo` and `ops/chaos` run once they have built it.
 
 use std::{path::PathBuf, process::ExitCode, sync::atomic::Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use mcx_tools::{
-    INTERRUPTED, demo,
+    INTERRUPTED, chaos, demo,
     lab::{Lab, Options},
 };
 
@@ -25,6 +25,16 @@ enum Command {
         /// Stop after the story.
         #[arg(long)]
         once: bool,
+    },
+    /// Inject faults into the nodes and their Postgres, and check what clients were told.
+    Chaos {
+        /// Decides the faults and the requests, but not how they interleave.
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[arg(long, default_value_t = 200)]
+        faults: usize,
+        #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=8))]
+        nodes: u8,
     },
 }
 
@@ -46,6 +56,7 @@ fn run() -> Result<()> {
     let command = Command::parse();
     ctrlc::set_handler(|| INTERRUPTED.store(true, Relaxed))?;
     match command {
+        Command::Chaos { seed, faults, nodes } => chaos::run(seed, faults, nodes),
         Command::Demo { once } => demo::run(once),
         Command::Lab { dir, action } => {
             let dir = dir.context("give --dir")?;

@@ -140,11 +140,11 @@ impl Track {
         (self.fix, self.received, self.suspect) = (fix, new.received, None);
     }
 
-    /// Measures over a base long enough that a coordinate step of 2 m is noise.
+    /// Measures over 5 s, which evens out a receiver's jitter. A first, rough value comes sooner.
     fn derive_speed(&mut self, new: &Sample) -> Option<f32> {
         let (seconds, metres) =
             (new.seconds_since(&self.speed_base), self.speed_base.point.distance_m(new.point));
-        if !(seconds >= 3.0 || (seconds >= 0.9 && metres >= 40.0)) {
+        if seconds < if self.fix.speed_kmh.is_some() { 5.0 } else { 0.9 } {
             return self.fix.speed_kmh;
         }
         self.speed_base = *new;

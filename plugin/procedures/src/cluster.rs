@@ -1,11 +1,11 @@
 //! Which node does what. Every node knows all the records; one of them acts on each.
 
 use mcx_model::Id;
-use mcx_wire::body::digest;
+use mcx_wire::{Time, body::digest};
 
 use crate::{
     Server,
-    state::{Client, Party},
+    state::{Client, Party, alerts::Alert},
 };
 
 /// The other nodes, as this one sees them through Postgres.
@@ -13,8 +13,8 @@ use crate::{
 pub struct Cluster {
     /// The other nodes that are alive.
     pub peers: Vec<Id>,
-    /// Postgres is out of reach, so the others hear nothing from this node.
-    pub isolated: bool,
+    /// While Postgres is out of reach: the others have heard nothing of what this node did after this time.
+    pub isolated_since: Option<Time>,
 }
 
 impl Server {
@@ -38,6 +38,14 @@ impl Server {
     pub(crate) fn serves(&self, client: &Client) -> bool {
         self.cluster.peers.is_empty()
             || self.is_mine(self.contact(client).map(|contact| &contact.node), &client.party.id)
+    }
+
+    /// Whether no other node can know of the alert, so that this one must tell their clients too.
+    /// For any other alert it must not: its cancellation could overtake the notification of a node
+    /// that still takes the alert for outstanding.
+    pub(crate) fn alone_knows(&self, alert: &Alert) -> bool {
+        alert.node == self.settings.node
+            && self.cluster.isolated_since.is_some_and(|since| alert.raised_at > since)
     }
 
     /// Whether this node does the chores that concern none of the party's clients in particular.

@@ -27,7 +27,7 @@ impl Server {
             self.release_stale_claims(&client);
             let serves = self.serves(&client);
             // Cut off from the client's own node, this one sends what it has itself come to owe.
-            if serves || self.cluster.isolated {
+            if serves || self.cluster.isolated_since.is_some() {
                 self.send_notices(&client, serves);
                 self.deliver_alerts(&client, serves);
             }

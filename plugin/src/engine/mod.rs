@@ -18,7 +18,7 @@ use crossbeam_channel::Select;
 use foldhash::HashMap;
 use mcx_model::{Id, Services};
 use mcx_procedures::{Change, Cluster, Effect, Server, Ticket};
-use mcx_wire::{Refusal, Response, Service, Uri, request::Kind};
+use mcx_wire::{Refusal, Response, Service, Time, Uri, request::Kind};
 
 use self::{
     clock::Clock,
@@ -168,7 +168,7 @@ impl Engine {
             News::Loading(changes) if changes.is_empty() => self.start_afresh(),
             News::Loading(changes) => self.apply(changes),
             News::Loaded(peers) => {
-                self.set_cluster(peers, false);
+                self.set_cluster(peers, None);
                 self.server.start();
                 self.is_loaded = true;
                 std::mem::take(&mut self.early).into_iter().for_each(|letter| self.take_letter(letter));
@@ -207,7 +207,7 @@ impl Engine {
         }
         if let Some(peers) = peers {
             self.ledger.forget_seen(committed);
-            self.set_cluster(peers, self.cluster.isolated);
+            self.set_cluster(peers, self.cluster.isolated_since);
         }
         self.apply(fresh.into_iter().chain(positions));
     }
@@ -229,17 +229,19 @@ impl Engine {
     }
 
     fn watch_isolation(&mut self) {
-        let isolated = self.store.gauges.isolated.load(SeqCst);
-        if isolated != self.cluster.isolated {
-            self.set_cluster(self.cluster.peers.clone(), isolated);
+        let gauges = &self.store.gauges;
+        let since = Time::from_timestamp_micros(gauges.committed_at.load(SeqCst))
+            .filter(|_| gauges.isolated.load(SeqCst));
+        if since != self.cluster.isolated_since {
+            self.set_cluster(self.cluster.peers.clone(), since);
         }
     }
 
-    fn set_cluster(&mut self, peers: Vec<Id>, isolated: bool) {
+    fn set_cluster(&mut self, peers: Vec<Id>, isolated_since: Option<Time>) {
         if peers != self.cluster.peers {
             log::info!("the other nodes are now {peers:?}");
         }
-        self.cluster = Cluster { peers, isolated };
+        self.cluster = Cluster { peers, isolated_since };
         self.server.set_cluster(self.cluster.clone());
     }
 

@@ -19,7 +19,7 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64},
+        atomic::{AtomicBool, AtomicI64, AtomicU64},
     },
 };
 
@@ -79,6 +79,8 @@ pub enum Want {
 pub struct Gauges {
     /// The last batch that Postgres has.
     pub committed: AtomicU64,
+    /// When that batch was cut, or else when the node started, in microseconds since 1970.
+    pub committed_at: AtomicI64,
     /// What the last run left in the journal has reached Postgres.
     pub recovered: AtomicBool,
     /// Writes have failed, or have not been answered for a second.
@@ -99,7 +101,14 @@ pub struct Store {
 
 impl Store {
     pub fn start(config: &'static Config, journal: Journal) -> io::Result<Self> {
-        let (database, node, gauges) = (&config.database, &config.settings.node, Arc::<Gauges>::default());
+        let (database, node, gauges) = (
+            &config.database,
+            &config.settings.node,
+            Arc::new(Gauges {
+                committed_at: chrono::Utc::now().timestamp_micros().into(),
+                ..Gauges::default()
+            }),
+        );
         // Bounded, so that a snapshot is read no faster than it is applied.
         let (tell, news) = bounded(64);
         let (batches, inputs) = unbounded();

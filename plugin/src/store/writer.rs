@@ -94,6 +94,9 @@ impl Writer {
                 continue;
             };
             self.waiting.clear();
+            self.gauges
+                .committed_at
+                .fetch_max(batches.last().map_or(0, |batch| batch.at.timestamp_micros()), SeqCst);
             self.report(batches.last().map_or(0, |batch| batch.number), batches.len(), refused).await;
         }
     }

@@ -95,6 +95,10 @@ impl Server {
         };
         let mut current = Vec::new();
         for (alert, due_at) in &concerning {
+            // A node that is cut off cannot keep order with the client's own node, whose cancellation
+            // of an earlier alert may land later. So its delivery counts as one for a moment too early,
+            // and the client's own node repeats it.
+            let due_at = &(*due_at - TimeDelta::microseconds((!serves).into()));
             // A client that affiliates anew is due to hear it again; a refresh changes nothing.
             let delivery = match held.iter().find(|row| row.alert == alert.id) {
                 Some(row) if row.state == Progress::Cancelling => {
@@ -104,11 +108,11 @@ impl Server {
                     Delivery { state: Progress::Pending, due_at: *due_at, ..row.clone() }
                 }
                 Some(row) => row.clone(),
-                None if alert.group.is_none() => Delivery::new(client, alert, self.now),
+                None if alert.group.is_none() && serves => Delivery::new(client, alert, self.now),
                 None => Delivery::new(client, alert, *due_at),
             };
             current.push(delivery.clone());
-            if (serves || alert.node == self.settings.node) && is_free(self, &delivery) {
+            if (serves || self.alone_knows(alert)) && is_free(self, &delivery) {
                 let is_late = delivery.due_at > alert.raised_at || delivery.last_status.is_some();
                 let is_withheld = is_late
                     && alert
@@ -122,7 +126,7 @@ impl Server {
         for delivery in held.iter().filter(|row| !current.iter().any(|wanted| wanted.alert == row.alert)) {
             let series = || self.alerts.series(party.service, &delivery.group_uri, &delivery.originator_uri);
             let latest = series().find(|alert| alert.is_outstanding()).or_else(|| series().next()).cloned();
-            if !(serves || latest.as_ref().is_some_and(|alert| alert.node == self.settings.node))
+            if !(serves || latest.as_ref().is_some_and(|alert| self.alone_knows(alert)))
                 || !is_free(self, delivery)
             {
                 continue;
