@@ -49,7 +49,7 @@ enum Verdict {
 pub fn handle(module: &Module, message: &mut Message<'_>, identity: Option<&str>) -> bool {
     let verdict = decide(module, message, identity).unwrap_or_else(|(service, refusal)| {
         log::debug!("refused a {service} request: {refusal:?}");
-        Verdict::Answer(refusal.response(service, module.config.settings.identities.participating.host()))
+        Verdict::Answer(module.config.settings.identities.refuse(service, &refusal))
     });
     if let Verdict::Answer(response) = &verdict {
         module.shared.count(response.status);

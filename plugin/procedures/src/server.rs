@@ -121,7 +121,7 @@ impl Server {
 
     pub(crate) fn refuse(&mut self, ticket: Ticket, service: Service, refusal: &Refusal) {
         log::debug!("refused a {service} request: {refusal:?}");
-        let response = refusal.response(service, self.settings.identities.participating.host());
+        let response = self.settings.identities.refuse(service, refusal);
         self.effects.push(Effect::Reply(ticket, response));
     }
 

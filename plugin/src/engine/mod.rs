@@ -350,10 +350,7 @@ impl Engine {
     }
 
     fn refuse(&mut self, ticket: Ticket, service: Service, refusal: &Refusal) {
-        self.reply(
-            ticket,
-            &refusal.response(service, self.module.config.settings.identities.participating.host()),
-        );
+        self.reply(ticket, &self.module.config.settings.identities.refuse(service, refusal));
     }
 
     fn reply(&mut self, ticket: Ticket, response: &Response) {

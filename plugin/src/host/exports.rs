@@ -125,10 +125,7 @@ fn handle(raw: *mut SipMsg, identity: Option<&str>) -> c_int {
     truth(guarded(|| worker::handle(module, &mut message, identity)).unwrap_or_else(|| {
         module.shared.count(500);
         guarded(|| {
-            message.reply(
-                &Refusal::Internal
-                    .response(Service::Mcptt, module.config.settings.identities.participating.host()),
-            )
+            message.reply(&module.config.settings.identities.refuse(Service::Mcptt, &Refusal::Internal))
         });
         true
     }))

@@ -3,7 +3,7 @@
 use memchr::memmem;
 
 use crate::{
-    Error, Refusal, Service, TAG_PREFIX, Uri,
+    Error, Refusal, Response, Service, TAG_PREFIX, Uri,
     body::{Parts, digest},
     info::{Info, label},
     lists::{self, Commands},
@@ -26,6 +26,11 @@ pub struct Identities {
 }
 
 impl Identities {
+    /// This server's response for a refusal.
+    pub fn refuse(&self, service: Service, refusal: &Refusal) -> Response {
+        refusal.response(service, self.participating.host())
+    }
+
     pub fn contains(&self, uri: &Uri) -> bool {
         *uri == self.participating || self.controlling.as_ref() == Some(uri)
     }

@@ -1,6 +1,5 @@
 //! Who is affiliated to a group (TS 24.282 §8.3.3).
 
-use chrono::TimeDelta;
 use mcx_model::Id;
 use mcx_wire::{Error, FOREVER, Refusal, Response, Service, Uri, info::Info, request::Publish};
 
@@ -117,8 +116,7 @@ impl Server {
             address: client.address.clone(),
             status,
             since,
-            expires_at: if expires == FOREVER { since } else { self.now }
-                + TimeDelta::seconds(expires.into()),
+            expires_at: self.expiry(since, expires),
         });
     }
 

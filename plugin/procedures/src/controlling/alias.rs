@@ -1,8 +1,7 @@
 //! Who holds a functional alias (§9A.2.2.3.3).
 
-use chrono::TimeDelta;
 use mcx_model::Id;
-use mcx_wire::{FOREVER, Service, Uri};
+use mcx_wire::{Service, Uri};
 
 use crate::{
     Effect, EventKind, Server,
@@ -70,8 +69,7 @@ impl Server {
             client_id: request.client_id.to_owned(),
             address: address.clone(),
             since,
-            expires_at: if request.expires == FOREVER { since } else { self.now }
-                + TimeDelta::seconds(request.expires.into()),
+            expires_at: self.expiry(since, request.expires),
         });
         if is_new {
             self.emit(EventKind::AliasActivated, party, |event| event.functional_alias = Some(alias.clone()));

@@ -10,8 +10,9 @@ mod alias;
 mod delivery;
 mod group;
 
+use chrono::TimeDelta;
 use mcx_wire::{
-    Error, Refusal, Response, Service, Uri,
+    Error, FOREVER, Refusal, Response, Service, Time, Uri,
     info::Info,
     request::{Kind, Package},
 };
@@ -54,6 +55,12 @@ impl Server {
             Kind::Publish(_) => Err(Refusal::BadEvent),
             _ => Err(Refusal::Forbidden("the controlling function takes no such request")),
         }
+    }
+
+    /// When something held `since` then ends. "For ever" counts from its start, so that a refresh
+    /// leaves the record as it is.
+    fn expiry(&self, since: Time, expires: u32) -> Time {
+        if expires == FOREVER { since + TimeDelta::seconds(FOREVER.into()) } else { self.after(expires) }
     }
 
     /// The identity that this function asserts.

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The most affiliations, and the most activations, of one user in one service over all clients.
-pub(crate) const MAX_HOLDINGS: usize = 2000;
+const MAX_HOLDINGS: usize = 2000;
 
 impl Server {
     pub(super) fn publish_presence(
