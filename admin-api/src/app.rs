@@ -22,6 +22,7 @@ use utoipa_swagger_ui::SwaggerUi;
 use crate::{
     access, actions,
     areas::{self, mirror::Mirror},
+    console,
     database::sql,
     error::{Problem, Result},
     events,
@@ -69,6 +70,12 @@ pub struct Settings {
     /// How long the audit log is kept, in days.
     #[arg(long, env = "MCX_AUDIT_DAYS", default_value_t = 400, value_parser = clap::value_parser!(u16).range(1..=36_500))]
     pub audit_days: u16,
+    /// Raster tiles for the console's map, such as https://tiles.example/{z}/{x}/{y}.png. By default it has none.
+    #[arg(long, env = "MCX_TILE_URL")]
+    pub tile_url: Option<console::TileUrl>,
+    /// The credit to show with those tiles, as plain text.
+    #[arg(long, env = "MCX_TILE_ATTRIBUTION", requires = "tile_url")]
+    pub tile_attribution: Option<String>,
 }
 
 #[derive(Clone)]
@@ -107,6 +114,7 @@ pub fn operations() -> OpenApiRouter<App> {
         actions::router(),
         events::router(),
         access::router(),
+        console::operations(),
     ];
     parts.into_iter().fold(OpenApiRouter::new(), OpenApiRouter::merge)
 }
@@ -128,7 +136,7 @@ fn router(app: &App) -> Router {
         .route("/openapi.json", get(async move || Json(document)))
         .merge(SwaggerUi::new("/docs").config(swagger))
         .merge(monitoring::router())
-        .route("/", get(async || axum::response::Redirect::temporary("/docs/")))
+        .merge(console::files(&app.settings))
         .layer(around_all)
         .with_state(app.clone())
 }

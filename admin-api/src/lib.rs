@@ -6,6 +6,7 @@ mod actions;
 mod app;
 mod areas;
 pub mod cli;
+mod console;
 mod database;
 mod error;
 mod events;

@@ -287,7 +287,9 @@ pub fn run(once: bool) -> Result<()> {
     let mut actors =
         story(&lab, &line).inspect_err(|_| eprintln!("The node's log:\n{}", lab.log("node0")))?;
 
-    println!("\nSwagger UI:  {}/docs\nToken:       {}", lab.api, lab.token);
+    // A browser sends no fragment, so the token reaches no server's or proxy's log.
+    println!("\nConsole:     {}/#token={}", lab.api, lab.token);
+    println!("Swagger UI:  {}/docs\nToken:       {}", lab.api, lab.token);
     println!(
         "SIP:         {} (the core), {} (the node)\nLab:         {}",
         lab.core,
@@ -300,7 +302,7 @@ pub fn run(once: bool) -> Result<()> {
         );
     }
     while !once && !INTERRUPTED.load(Relaxed) {
-        std::thread::sleep(Duration::from_secs(1));
+        std::thread::sleep(Duration::from_secs(STEP_S as u64));
         for actor in &mut actors {
             if actor.way != 0.0 {
                 actor.step();

@@ -1,0 +1,109 @@
+/** The live state. Each part is polled on its own, so a slow one cannot hold up alerts; events hasten the polls. */
+
+import { computed, signal } from "@preact/signals";
+import { all, type CloudEvent, follow, get, refusal } from "./api";
+import { Poller, sleep } from "./poller";
+import type { Activation, Alert, Area, Geometry, Line, Position } from "./types";
+
+/** Positions are stored up to 2 s after they are received, and so not in that order. */
+const OVERLAP_MS = 3000;
+/** Only a full read shows which clients have gone. */
+const FULL_READ_MS = 30_000;
+
+/** Null until they have been read. */
+export const alerts = signal<Alert[] | null>(null);
+export const positions = signal(new Map<string, Position>());
+export const areas = signal(new Map<string, Area>());
+export const lines = signal<Line[]>([]);
+/** Of the aliases that areas follow. */
+export const holders = signal<Activation[]>([]);
+export const nodes = signal<{ id: string; is_alive: boolean }[] | null>(null);
+/** Ticks once a second. */
+export const clock = signal(Date.now());
+export const hasMapData = signal(false);
+
+export function clientKey({ user, service, address }: Pick<Position, "user" | "service" | "address">): string {
+  return `${user} ${service} ${address}`;
+}
+
+let newestMs = 0;
+let fullReadAt = 0;
+
+async function readPositions(): Promise<void> {
+  const isFull = Date.now() - fullReadAt > FULL_READ_MS;
+  const since = isFull ? undefined : new Date(newestMs - OVERLAP_MS).toISOString();
+  const found = await all<Position>("/positions", { since });
+  const merged = new Map(isFull ? [] : positions.peek());
+  for (const position of found) {
+    merged.set(clientKey(position), position);
+    newestMs = Math.max(newestMs, Date.parse(position.received_at));
+  }
+  if (isFull) fullReadAt = Date.now();
+  positions.value = merged;
+}
+
+async function readAreas(): Promise<void> {
+  // The export has the outline of every arc and stretch.
+  type Export = { features: { id: string; geometry: Geometry | null; properties: Area }[] };
+  const [{ features }, found] = await Promise.all([get<Export>("/areas/export"), all<Line>("/lines")]);
+  areas.value = new Map(
+    features.map(({ id, geometry, properties }) => [id, { ...properties, id, geometry: geometry ?? undefined }]),
+  );
+  lines.value = found;
+  pollers.holders.refresh();
+}
+
+async function readHolders(): Promise<void> {
+  const followed = new Set([...areas.peek().values()].flatMap((area) => area.follow?.functional_alias ?? []));
+  const found = [...followed].map((alias) => all<Activation>("/activations", { functional_alias: alias }));
+  holders.value = (await Promise.all(found)).flat();
+}
+
+export const pollers = {
+  alerts: new Poller(5000, async () => {
+    alerts.value = (await all<Alert>("/alerts")).reverse();
+  }),
+  positions: new Poller(2000, readPositions),
+  nodes: new Poller(2000, async () => {
+    nodes.value = await all("/nodes");
+  }),
+  areas: new Poller(300_000, readAreas),
+  holders: new Poller(5000, readHolders),
+};
+
+/** Why what is shown cannot be trusted, and when it last could. */
+export const staleness = computed<{ why: string; since: number } | null>(() => {
+  const now = clock.value;
+  const [late] = Object.values(pollers)
+    .filter((poller) => poller.isStale(now))
+    .sort((a, b) => b.readAt - a.readAt);
+  if (late) return { why: late.failure || "the server is slow to answer", since: late.readAt };
+  const isDeaf = nodes.value?.every((node) => !node.is_alive);
+  return isDeaf ? { why: "no Kamailio node is running, so no alert or position can arrive", since: 0 } : null;
+});
+
+function onEvent({ type, data }: CloudEvent): void {
+  if (type.startsWith("mcx.alert")) pollers.alerts.refresh();
+  else if (["areas", "lines", undefined].includes(data.resource)) pollers.areas.refresh();
+  if (data.action === "deleted" || data.action === "applied") fullReadAt = 0;
+}
+
+export async function startFeed(): Promise<never> {
+  for (const poller of Object.values(pollers)) void poller.run();
+  setInterval(() => {
+    clock.value = Date.now();
+  }, 1000);
+  void (async (): Promise<void> => {
+    while (!(pollers.areas.readAt && pollers.positions.readAt)) await sleep(50);
+    hasMapData.value = true;
+  })();
+  const catchUp = (): void => {
+    pollers.alerts.refresh();
+    pollers.areas.refresh();
+  };
+  for (;;) {
+    // A stream that fails is only a loss of haste: the polls decide whether the feed is stale.
+    if (!refusal.peek()) await follow("mcx.alert,mcx.configuration", catchUp, onEvent).catch(() => {});
+    await sleep(2000);
+  }
+}

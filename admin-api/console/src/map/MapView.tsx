@@ -1,0 +1,127 @@
+/** The map: its background, its controls, and what a click on it opens. */
+
+import { effect, signal } from "@preact/signals";
+import { ScaleLine, Zoom } from "ol/control";
+import { createEmpty, extend, getArea, isEmpty } from "ol/extent";
+import { Graticule, Tile } from "ol/layer";
+import OlMap from "ol/Map";
+import type MapBrowserEvent from "ol/MapBrowserEvent";
+import XYZ from "ol/source/XYZ";
+import { Fill, Stroke, Text } from "ol/style";
+import View from "ol/View";
+import type { JSX } from "preact";
+import { useEffect, useRef } from "preact/hooks";
+import { get } from "../api";
+import { areas, hasMapData, lines, positions } from "../feed";
+import { useLoaded } from "../hooks";
+import type { Area, BaseMap, Geometry } from "../types";
+import { open, panel, pointAt, target } from "../view";
+import { areaLayers } from "./areas";
+import { clientAt, clientLayer } from "./clients";
+import { toShape } from "./geometry";
+import { addSketching } from "./sketch";
+
+const tileUrl = signal<string | null>(null);
+const tilesFail = signal(false);
+
+function showEverything(): void {
+  const shapes = [...areas.peek().values(), ...lines.peek()].flatMap((item) => item.geometry ?? []);
+  target.value = [...shapes, ...[...positions.peek().values()].map(pointAt)];
+}
+
+function fit(map: OlMap, places: Geometry[]): void {
+  const extent = places.reduce((all, place) => extend(all, toShape(place).getExtent()), createEmpty());
+  if (isEmpty(extent)) return;
+  const view = map.getView();
+  const maxZoom = getArea(extent) > 0 ? 16 : Math.max(view.getZoom() ?? 0, 13);
+  map.updateSize();
+  view.fit(extent, { padding: [60, 40, 60, 40], maxZoom });
+}
+
+function onClick({ map, coordinate, pixel }: MapBrowserEvent): void {
+  // A stray click must not discard a form.
+  if (["editor", "import"].includes(panel.peek().show)) return;
+  const key = clientAt(coordinate, 16 * (map.getView().getResolution() ?? 1));
+  const [smallest] = map
+    .getFeaturesAtPixel(pixel, { hitTolerance: 4 })
+    .filter((feature) => feature.get("area"))
+    .map((feature) => ({ area: feature.get("area") as Area, extent: feature.getGeometry()?.getExtent() ?? [] }))
+    .sort((a, b) => getArea(a.extent) - getArea(b.extent));
+  if (key) open({ show: "client", key });
+  else open(smallest ? { show: "area", id: smallest.area.id } : { show: "finder" });
+}
+
+function background(): [Tile, Graticule] {
+  const text = (textAlign: CanvasTextAlign, offsetX: number): Text =>
+    new Text({ font: "11px system-ui", textAlign, offsetX, offsetY: -8, fill: new Fill({ color: "#7d8a99" }) });
+  const degrees = (value: number): string => `${Number(value.toFixed(3))}°`;
+  const grid = new Graticule({
+    strokeStyle: new Stroke({ color: "#18212c", width: 1 }),
+    targetSize: 180,
+    showLabels: true,
+    lonLabelStyle: text("left", 4),
+    latLabelStyle: text("right", -4),
+    lonLabelFormatter: degrees,
+    latLabelFormatter: degrees,
+  });
+  const tiles = new Tile({ className: "tiles" });
+  effect(() => {
+    if (!tileUrl.value) return;
+    const source = new XYZ({ url: tileUrl.value, maxZoom: 19 });
+    source.on(["tileloaderror", "tileloadend"], (event) => {
+      tilesFail.value = event.type === "tileloaderror";
+    });
+    tiles.setSource(source);
+  });
+  effect(() => grid.setVisible(!tileUrl.value || tilesFail.value));
+  return [tiles, grid];
+}
+
+function createMap(element: HTMLElement): void {
+  const map = new OlMap({
+    target: element,
+    controls: [new Zoom(), new ScaleLine()],
+    layers: [...background(), ...areaLayers(), clientLayer()],
+    view: new View({ center: [0, 4e6], zoom: 2, maxZoom: 20, enableRotation: false }),
+  });
+  addSketching(map);
+  map.on("singleclick", onClick);
+  // After the frame in which a hidden map is shown again, so that it has its size.
+  target.subscribe((places) => requestAnimationFrame(() => fit(map, places)));
+  hasMapData.subscribe((has) => has && showEverything());
+}
+
+export function MapView(): JSX.Element {
+  const element = useRef<HTMLDivElement>(null);
+  const { data: base } = useLoaded(() => get<BaseMap>("/base-map"), [], 60_000);
+  useEffect(() => {
+    if (element.current) createMap(element.current);
+  }, []);
+  useEffect(() => {
+    tileUrl.value = base?.tile_url ?? null;
+  }, [base]);
+  return (
+    <div class="map-frame">
+      <div
+        ref={element}
+        class="map"
+        // biome-ignore lint/a11y/noNoninteractiveTabindex: the map takes the arrow keys, + and -.
+        tabIndex={0}
+        role="application"
+        aria-label="Map. Arrow keys pan, plus and minus zoom."
+      />
+      <button type="button" class="show-all" onClick={showEverything}>
+        Show everything
+      </button>
+      <ul class="legend" aria-label="Legend">
+        <li class="client">Client</li>
+        <li class="client silent">Silent for 2 min</li>
+        <li class="client alerting">Alerting</li>
+        <li class="swatch group">Group area</li>
+        <li class="swatch emergency-alert">Alert area</li>
+        <li class="swatch ad-hoc">Ad hoc area</li>
+      </ul>
+      <p class="credit">{tilesFail.value ? "The tile server does not answer" : base?.attribution}</p>
+    </div>
+  );
+}

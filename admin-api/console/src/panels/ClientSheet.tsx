@@ -1,0 +1,107 @@
+/** One client, and why it is or is not in each area, as the server judges it. */
+
+import type { JSX } from "preact";
+import { all, serverNow, write } from "../api";
+import { areas, clock, positions } from "../feed";
+import { useAction, useLoaded } from "../hooks";
+import { SILENT_MS } from "../map/clients";
+import { may } from "../session";
+import type { Activation, Evaluation, Finding, Position } from "../types";
+import { announce, open } from "../view";
+import { Facts, Failure, Sheet, Some } from "../widgets";
+import { age, heading, reason, speed } from "../words";
+
+const STAYS = {
+  inside: "Inside, and meets every criterion",
+  approaching: "On course to reach it",
+  crossed: "Crossed it between two fixes",
+  dwelling: "Inside, but not yet for long enough",
+};
+
+async function read({ user, service }: Position): Promise<[Evaluation, { group: string }[], Activation[]]> {
+  return Promise.all([
+    write("POST", "/areas/evaluate", { user, service }).then((response) => response.json()),
+    all<{ group: string }>("/affiliations", { user, service }),
+    all<Activation>("/activations", { user, service }),
+  ]);
+}
+
+function Verdicts({ title, findings, client }: { title: string; findings: Finding[]; client: Position }): JSX.Element {
+  const row = (finding: Finding): JSX.Element => {
+    const area = areas.value.get(finding.area);
+    return (
+      <li key={finding.area} class="verdict">
+        <button
+          type="button"
+          class={`link swatch ${finding.kind}`}
+          onClick={() => open({ show: "area", id: finding.area }, area?.geometry)}
+        >
+          {area?.name ?? finding.area}
+        </button>
+        {finding.stay && <p>{STAYS[finding.stay.state]}</p>}
+        {finding.distance_m === 0 && !finding.stay && <p>Within its outline, but:</p>}
+        {finding.failed.map((miss) => (
+          <p key={miss} class="miss">
+            {reason(miss, finding, client, area)}
+          </p>
+        ))}
+      </li>
+    );
+  };
+  return (
+    <section aria-label={title}>
+      <h3 class="section">{title}</h3>
+      {findings.length === 0 && <p class="quiet">None.</p>}
+      <Some items={findings} first={6} row={row} />
+    </section>
+  );
+}
+
+function Details({ client }: { client: Position }): JSX.Element {
+  const { user, service, received_at } = client;
+  const { data, failure } = useLoaded(() => read(client), [user, service], 2000);
+  const [evaluation, affiliations, activations] = data ?? [];
+  const action = useAction();
+  const ask = async (): Promise<void> => {
+    await write("POST", `/users/${user}/request-location`, { service });
+    announce(`${user} has been asked for a position.`);
+  };
+  void clock.value;
+  const isSilent = serverNow() - Date.parse(received_at) > SILENT_MS;
+  const findings = [...(evaluation?.matches ?? []), ...(evaluation?.others ?? [])];
+  const isIn = (finding: Finding): boolean => finding.stay !== undefined && finding.stay.state !== "dwelling";
+  return (
+    <Sheet title={user} subtitle={`${client.address} · ${service}`}>
+      <Facts
+        of={{
+          Reported: <span class={isSilent ? "miss" : ""}>{age(received_at)} ago</span>,
+          Position: `${client.latitude.toFixed(5)}, ${client.longitude.toFixed(5)}`,
+          Accuracy: client.accuracy_m !== null && `${Math.round(client.accuracy_m)} m`,
+          Speed: speed(client.speed_kmh),
+          Heading: heading(client.heading_deg),
+          Affiliated:
+            affiliations && ([...new Set(affiliations.map(({ group }) => group))].join(", ") || "to no group"),
+          Aliases: activations?.map((activation) => activation.functional_alias).join(", "),
+        }}
+      />
+      {may("dispatcher") && (
+        <button type="button" disabled={action.isBusy} onClick={() => action.run(ask)}>
+          Request a position
+        </button>
+      )}
+      <Failure text={failure ?? action.problem?.message} />
+      {evaluation && (
+        <>
+          <Verdicts title="In these areas" findings={findings.filter(isIn)} client={client} />
+          <Verdicts title="Not in these areas" findings={findings.filter((found) => !isIn(found))} client={client} />
+          {evaluation.areas > findings.length && <p class="quiet">The nearest of {evaluation.areas} areas.</p>}
+        </>
+      )}
+    </Sheet>
+  );
+}
+
+export function ClientSheet({ id }: { id: string }): JSX.Element {
+  const client = positions.value.get(id);
+  return client ? <Details client={client} /> : <Sheet title="Client">It no longer has a position.</Sheet>;
+}

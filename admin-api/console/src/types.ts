@@ -1,0 +1,143 @@
+/** The API's bodies, as far as the console reads them. */
+
+export type Role = "viewer" | "dispatcher" | "admin";
+export type AreaKind = "group" | "emergency-alert" | "ad-hoc";
+export type Point = number[];
+
+export type Geometry =
+  | { type: "Point"; coordinates: Point }
+  | { type: "MultiPoint" | "LineString"; coordinates: Point[] }
+  | { type: "MultiLineString" | "Polygon"; coordinates: Point[][] }
+  | { type: "MultiPolygon"; coordinates: Point[][][] }
+  | { type: "GeometryCollection"; geometries: Geometry[] };
+
+export interface Page<T> {
+  items: T[];
+  next: string | null;
+}
+
+export interface Actor {
+  name: string;
+  role: Role;
+}
+
+export interface Criteria {
+  functional_aliases?: string[];
+  in_emergency?: boolean;
+  group_in_emergency?: boolean;
+  speed_kmh?: { min?: number; max?: number };
+  heading_deg?: { from?: number; to?: number };
+  direction?: string;
+  require_motion?: boolean;
+}
+
+export interface Area {
+  id: string;
+  kind: AreaKind;
+  group?: string;
+  name?: string;
+  geometry?: Geometry;
+  arc?: object;
+  stretch?: { line?: string; from_km?: number; to_km?: number };
+  follow?: { user?: string; functional_alias?: string };
+  buffer_m?: number;
+  exit_margin_m?: number;
+  dwell_s?: number;
+  approach_s?: number;
+  crossing?: boolean;
+  valid_from?: string;
+  valid_until?: string;
+  criteria?: Criteria;
+  services?: string[];
+}
+
+export interface Line {
+  id: string;
+  geometry: Geometry;
+}
+
+export interface Position {
+  user: string;
+  service: string;
+  address: string;
+  latitude: number;
+  longitude: number;
+  accuracy_m: number | null;
+  speed_kmh: number | null;
+  heading_deg: number | null;
+  received_at: string;
+}
+
+export interface Alert {
+  id: string;
+  service: string;
+  group: string | null;
+  group_uri: string;
+  originator: string;
+  organization: string | null;
+  functional_alias: string | null;
+  latitude: number | null;
+  longitude: number | null;
+  raised_at: string;
+  recipients: number;
+  delivered: number;
+}
+
+export interface Recipient {
+  user: string;
+  address: string;
+  state: string;
+  delivered_at: string | null;
+  attempts: number;
+  last_status: number | null;
+}
+
+export interface Occupant {
+  user: string;
+  service: string;
+  address: string;
+  area: string;
+  acknowledged: boolean;
+}
+
+export interface Activation {
+  user: string;
+  functional_alias: string;
+}
+
+export type Miss =
+  | "outside"
+  | "no_position"
+  | "validity"
+  | "services"
+  | "membership"
+  | "followed"
+  | keyof Omit<Criteria, "require_motion">;
+
+export interface Finding {
+  area: string;
+  kind: AreaKind;
+  group?: string;
+  distance_m?: number;
+  stay?: { state: "inside" | "approaching" | "crossed" | "dwelling" };
+  failed: Miss[];
+}
+
+export interface Evaluation {
+  matches: Finding[];
+  others: Finding[];
+  areas: number;
+}
+
+export interface Imported {
+  imported: number;
+  replaced: number;
+  ids: string[];
+  skipped: { feature: number; name?: string; reason: string }[];
+  dry_run: boolean;
+}
+
+export interface BaseMap {
+  tile_url: string | null;
+  attribution: string | null;
+}

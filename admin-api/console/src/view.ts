@@ -1,0 +1,42 @@
+/** What the controller is looking at. */
+
+import { signal } from "@preact/signals";
+import type { Geometry } from "./types";
+
+export type Tab = "Map" | "Users" | "Groups" | "Aliases" | "Areas";
+
+export type Panel =
+  | { show: "finder" | "import" }
+  | { show: "client"; key: string }
+  | { show: "area"; id: string }
+  | { show: "editor"; id?: string };
+
+export const tab = signal<Tab>("Map");
+export const panel = signal<Panel>({ show: "finder" });
+/** What the map is asked to bring into view. */
+export const target = signal<Geometry[]>([]);
+export const notice = signal("");
+
+export function open(next: Panel, ...places: (Geometry | undefined)[]): void {
+  panel.value = next;
+  reveal(...places);
+}
+
+export function reveal(...places: (Geometry | undefined)[]): void {
+  tab.value = "Map";
+  target.value = places.filter((place) => place !== undefined);
+}
+
+export function pointAt({ longitude, latitude }: { longitude: number; latitude: number }): Geometry {
+  return { type: "Point", coordinates: [longitude, latitude] };
+}
+
+let noticeTimer = 0;
+
+export function announce(text: string): void {
+  notice.value = text;
+  clearTimeout(noticeTimer);
+  noticeTimer = setTimeout(() => {
+    notice.value = "";
+  }, 6000);
+}
