@@ -17,7 +17,7 @@ use mcx_wire::{Identities, Uri};
 
 use crate::store::{Database, Retention};
 
-pub const TEXT_PARAMETERS: [&CStr; 13] = [
+pub const TEXT_PARAMETERS: [&CStr; 14] = [
     c"db_url",
     c"participating_psi",
     c"controlling_psi",
@@ -25,6 +25,7 @@ pub const TEXT_PARAMETERS: [&CStr; 13] = [
     c"trusted_peers",
     c"peer_functions",
     c"node_name",
+    c"node_uri",
     c"journal",
     c"jwks_file",
     c"token_issuer",
@@ -40,6 +41,7 @@ pub struct Config {
     pub database: Database,
     pub settings: Settings,
     pub next_hop: Uri,
+    pub node_uri: Option<Uri>,
     pub trusted_peers: Vec<IpNet>,
     pub journal: PathBuf,
     pub journal_bytes: u64,
@@ -126,6 +128,7 @@ impl Config {
         Ok(Self {
             database: parameters.required("db_url", |url| Database::new(url, &node))?,
             next_hop: parameters.required("next_hop", sip_uri)?,
+            node_uri: parameters.optional("node_uri", sip_uri)?,
             trusted_peers: parameters.list("trusted_peers", network)?,
             journal: parameters
                 .optional("journal", parsed)?

@@ -150,11 +150,12 @@ fn hand_over(
             return Ok(Verdict::Answer(Response::ok()));
         }
         Kind::Report(_) => Class::Report,
-        Kind::Emergency(_) => Class::Alert,
+        kind if kind.is_urgent() => Class::Alert,
         _ => Class::Other,
     };
     let (rate, burst) = REQUESTS_PER_IDENTITY;
-    if !module.config.settings.peer_functions.contains(sender)
+    let settings = &module.config.settings;
+    if !(settings.peer_functions.contains(sender) || settings.identities.contains(sender))
         && !shared.throttle.allows(key, class as u64, now, rate, burst)
     {
         return Err(class.refusal("too many requests from this identity"));

@@ -26,13 +26,33 @@ const OUTCOME_DEADLINE: TimeDelta = TimeDelta::seconds(45);
 /// What a request is for, and so what its outcome changes.
 #[derive(Debug)]
 pub(crate) enum Purpose {
-    Area { name: String, inside: bool, was_unsure: bool },
+    Area {
+        name: String,
+        inside: bool,
+        was_unsure: bool,
+    },
     Alert(Box<Delivery>),
-    Notice { name: String, serial: Id },
-    Configuration { address: Uri, digest: String },
-    Notify { tag: String, digest: String, echoed: Time, is_last: bool },
-    GroupPublication { group: Id, clients: Vec<String> },
+    Notice {
+        name: String,
+        serial: Id,
+    },
+    Configuration {
+        address: Uri,
+        digest: String,
+    },
+    Notify {
+        tag: String,
+        digest: String,
+        echoed: Time,
+        is_last: bool,
+    },
+    GroupPublication {
+        group: Id,
+        clients: Vec<String>,
+    },
     Relay(Relay),
+    /// The party is a node.
+    Bulletin(Vec<(Id, Time)>),
 }
 
 #[derive(Debug)]
@@ -181,6 +201,7 @@ impl Server {
                 self.group_publication_landed(&party, &group, &clients, &response)
             }
             Purpose::Relay(relay) => self.relay_landed(relay, response),
+            Purpose::Bulletin(told) => return self.bulletins.landed(&party.id, &told, &response),
         }
         self.agenda.touch(party);
     }

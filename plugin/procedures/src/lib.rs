@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod agenda;
+mod bulletin;
 mod change;
 mod cluster;
 mod controlling;
@@ -24,7 +25,7 @@ mod status;
 mod subscription;
 
 pub use change::{Change, Source, TABLES};
-pub use cluster::Cluster;
+pub use cluster::{Cluster, Peers};
 pub use controlling::GroupMark;
 pub use effect::{Effect, Event, EventKind, Position, Write};
 pub use explain::{Probe, Verdict};

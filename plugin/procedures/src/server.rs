@@ -10,11 +10,12 @@ use mcx_wire::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Change, Cluster, Effect, Event, EventKind, Position, Write,
+    Change, Cluster, Effect, Event, EventKind, Map, Position, Write,
     agenda::{Agenda, Task},
+    bulletin::Bulletins,
     courier::Courier,
     state::{
-        Party, alerts::Alerts, areas::Areas, directory::Directory, records::Tables, table::Record,
+        Client, Party, alerts::Alerts, areas::Areas, directory::Directory, records::Tables, table::Record,
         tracks::Tracks,
     },
 };
@@ -48,6 +49,9 @@ pub struct Server {
     pub(crate) now: Time,
     pub(crate) rng: fastrand::Rng,
     pub(crate) cluster: Cluster,
+    pub(crate) bulletins: Bulletins,
+    /// Other nodes' clients that have lately affiliated here, and when.
+    pub(crate) strays: Map<Client, Time>,
     pub(crate) directory: Directory,
     pub(crate) areas: Areas,
     pub(crate) alerts: Alerts,
@@ -68,6 +72,8 @@ impl Server {
             now,
             rng: fastrand::Rng::with_seed(seed),
             cluster: Cluster::default(),
+            bulletins: Bulletins::default(),
+            strays: Map::default(),
             directory: Directory::default(),
             areas: Areas::default(),
             alerts: Alerts::default(),
@@ -101,6 +107,7 @@ impl Server {
             Ok(Some(response)) => self.effects.push(Effect::Reply(ticket, response)),
             Err(refusal) => self.refuse(ticket, service, &refusal),
         }
+        self.send_bulletins();
         // What a request owes is stored with it, and is not overtaken by the next request.
         self.work(true, 16 * SLICE);
     }
@@ -110,6 +117,7 @@ impl Server {
         let peer = senders.iter().find(|sender| self.settings.peer_functions.contains(sender)).cloned();
         match (peer, kind) {
             (_, Kind::Register(register)) => self.register(register).map(Some),
+            (_, Kind::Bulletin(text)) => self.take_bulletin(&senders, &text).map(Some),
             (Some(peer), kind) if to_controlling => self.controlling(service, &peer, *info, kind).map(Some),
             (None, _) if to_controlling => {
                 Err(Refusal::Forbidden("only a peer function may address the controlling function"))
@@ -167,10 +175,13 @@ impl Server {
             }
         }
         self.work(false, SLICE);
+        self.send_bulletins();
         if self.agenda.backlog() > 0 || !self.areas.stale.is_empty() {
             return Some(now);
         }
-        self.agenda.next_deadline().into_iter().chain(self.courier.next_deadline()).min()
+        let deadlines =
+            [self.agenda.next_deadline(), self.courier.next_deadline(), self.bulletins.next_deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     fn work(&mut self, urgent_only: bool, most: usize) {

@@ -10,7 +10,6 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use mcx_model::metrics::{self, Sample};
-use mcx_wire::request::Kind;
 
 use crate::{
     host,
@@ -43,7 +42,7 @@ impl Inbox {
                     continue;
                 };
                 let is_urgent = match &letter.0 {
-                    Post::Request(_, request) => matches!(request.kind, Kind::Emergency(_)),
+                    Post::Request(_, request) => request.kind.is_urgent(),
                     post => matches!(post, Post::Mark(..)),
                 };
                 let _ = if is_urgent { &to_urgent } else { &to_ordinary }.send(letter);

@@ -16,8 +16,8 @@ use std::{
 
 use crossbeam_channel::Select;
 use foldhash::HashMap;
-use mcx_model::{Id, Services};
-use mcx_procedures::{Change, Cluster, Effect, Server, Ticket};
+use mcx_model::Services;
+use mcx_procedures::{Change, Cluster, Effect, Peers, Server, Ticket};
 use mcx_wire::{Refusal, Response, Service, Time, Uri, request::Kind};
 
 use self::{
@@ -188,7 +188,7 @@ impl Engine {
         committed: u64,
         rows: Vec<(RowKey, Change)>,
         positions: Vec<Change>,
-        peers: Option<Vec<Id>>,
+        peers: Option<Peers>,
     ) {
         // A row that this node has written since may be newer here than there. It is read again later.
         self.collect();
@@ -237,9 +237,9 @@ impl Engine {
         }
     }
 
-    fn set_cluster(&mut self, peers: Vec<Id>, isolated_since: Option<Time>) {
+    fn set_cluster(&mut self, peers: Peers, isolated_since: Option<Time>) {
         if peers != self.cluster.peers {
-            log::info!("the other nodes are now {peers:?}");
+            log::info!("the other nodes are now {:?}", peers.keys());
         }
         self.cluster = Cluster { peers, isolated_since };
         self.server.set_cluster(self.cluster.clone());
@@ -250,7 +250,7 @@ impl Engine {
         match post {
             Post::Request(ticket, request) => {
                 let service = request.service;
-                let is_vital = matches!(request.kind, Kind::Emergency(_) | Kind::Report(_));
+                let is_vital = request.kind.is_urgent() || matches!(request.kind, Kind::Report(_));
                 if !self.is_loaded {
                     self.refuse(ticket, service, &Refusal::Unavailable("the node has not loaded its data"));
                 } else if self.ledger.is_full() && !is_vital {
@@ -336,7 +336,8 @@ impl Engine {
             }
             Effect::Reply(ticket, response) => self.reply(ticket, &response),
             Effect::Send(number, request) => {
-                if !host::send(number, &request, &config.next_hop, &mut self.rng) {
+                let next_hop = if request.is_bulletin() { &request.to } else { &config.next_hop };
+                if !host::send(number, &request, next_hop, &mut self.rng) {
                     self.take_letter((Post::Outcome(number, Response::new(503)), None));
                 }
             }

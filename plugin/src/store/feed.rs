@@ -14,8 +14,9 @@ use anyhow::Result;
 use crossbeam_channel::Sender;
 use futures_util::TryStreamExt;
 use mcx_model::Id;
-use mcx_procedures::{Change, Source, TABLES};
+use mcx_procedures::{Change, Peers, Source, TABLES};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio_postgres::error::SqlState;
 
 use super::{
     Gauges, News, RowKey, Want,
@@ -53,7 +54,7 @@ pub struct Feed {
     cursor: Option<Cursor>,
     load_after: Option<u64>,
     again: Vec<(u64, Vec<RowKey>)>,
-    peers: Vec<Id>,
+    peers: Peers,
     trusting_since: Instant,
 }
 
@@ -66,7 +67,7 @@ impl Feed {
         engine: Sender<News>,
         gauges: Arc<Gauges>,
     ) -> Self {
-        let (again, peers, trusting_since) = (Vec::new(), Vec::new(), Instant::now());
+        let (again, peers, trusting_since) = (Vec::new(), Peers::new(), Instant::now());
         Self {
             database,
             node,
@@ -157,10 +158,11 @@ impl Feed {
     }
 
     /// Takes a snapshot, and gives the other nodes that are alive in it and those that have signed off.
-    async fn begin(&self, session: &mut Session) -> Result<(Cursor, Vec<Id>, Vec<Id>)> {
+    async fn begin(&self, session: &mut Session) -> Result<(Cursor, Peers, Vec<Id>)> {
         let sql = "SELECT pg_current_snapshot()::text, left(pg_walfile_name(pg_current_wal_lsn()), 8),
                 pg_snapshot_xmax(pg_current_snapshot())::text::bigint,
-                ARRAY(SELECT id::text FROM live_nodes WHERE id <> $1::text ORDER BY id), ARRAY(SELECT id::text FROM nodes WHERE stopped)";
+                (SELECT coalesce(json_object_agg(id, uri), '{}')::text FROM live_nodes JOIN nodes USING (id) WHERE id <> $1::text),
+                (SELECT coalesce(json_agg(id), '[]')::text FROM nodes WHERE stopped)";
         let statement = session.prepared(sql).await?;
         let (client, node) = (&session.client, &**self.node);
         let ((), row) = futures_util::future::try_join(
@@ -168,8 +170,6 @@ impl Feed {
             client.query_one(&statement, &[&node]),
         )
         .await?;
-        let ids =
-            |column| row.get::<_, Vec<&str>>(column).into_iter().filter_map(|id| id.parse().ok()).collect();
         Ok((
             Cursor {
                 snapshot: row.get(0),
@@ -177,12 +177,12 @@ impl Feed {
                 next_xid: row.get(2),
                 taken: Instant::now(),
             },
-            ids(3),
-            ids(4),
+            serde_json::from_str(row.get(3))?,
+            serde_json::from_str(row.get(4))?,
         ))
     }
 
-    async fn load(&mut self, session: &mut Session, peers: Vec<Id>) -> Result<News> {
+    async fn load(&mut self, session: &mut Session, peers: Peers) -> Result<News> {
         // An empty part tells the engine to start afresh, in case an earlier attempt broke off.
         let _ = self.engine.send(News::Loading(Vec::new()));
         let mut part = Vec::new();
@@ -216,7 +216,7 @@ impl Feed {
         &mut self,
         session: &mut Session,
         committed: u64,
-        mut peers: Vec<Id>,
+        mut peers: Peers,
         stopped: &[Id],
     ) -> Result<News> {
         let sql = "SELECT \"table\", ids FROM changes, (SELECT $1::text::pg_snapshot AS last) s
@@ -240,14 +240,14 @@ impl Feed {
         let rows = read_rows(session, logged.chain(again)).await?;
 
         if Instant::now() < self.trusting_since {
-            peers.extend(self.peers.iter().filter(|peer| !stopped.contains(peer)).cloned());
-            peers.sort();
-            peers.dedup();
+            for (peer, uri) in self.peers.iter().filter(|(peer, _)| !stopped.contains(peer)) {
+                peers.entry(peer.clone()).or_insert_with(|| uri.clone());
+            }
         }
         // Whoever takes a node's clients over needs to know where they are.
         let mut positions = Vec::new();
-        if self.peers.iter().any(|peer| !peers.contains(peer)) {
-            let living: Vec<&str> = peers.iter().chain([self.node]).map(|id| &**id).collect();
+        if self.peers.keys().any(|peer| !peers.contains_key(peer)) {
+            let living: Vec<&str> = peers.keys().chain([self.node]).map(|id| &**id).collect();
             positions::read(session, Some(&living), &mut |change| positions.push(change)).await?;
         }
         self.again.retain(|(needed, _)| *needed > committed);
@@ -256,11 +256,13 @@ impl Feed {
     }
 }
 
-/// Says what to do where a table is missing.
+/// Says what to do where a table or a column is missing.
 fn schema_hint(error: anyhow::Error) -> anyhow::Error {
     match error.downcast::<tokio_postgres::Error>() {
-        Ok(error) if error.code() == Some(&tokio_postgres::error::SqlState::UNDEFINED_TABLE) => {
-            anyhow::Error::new(error).context("the schema is missing; run mcx-admin migrate")
+        Ok(error)
+            if matches!(error.code(), Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_COLUMN)) =>
+        {
+            anyhow::Error::new(error).context("the schema is missing or old; run mcx-admin migrate")
         }
         Ok(error) => error.into(),
         Err(error) => error,

@@ -5,7 +5,8 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender};
 use mcx_model::metrics::Sample;
 
-use super::connection::{Database, within};
+use super::connection::within;
+use crate::config::Config;
 
 pub enum Beat {
     Alive(Vec<Sample>),
@@ -13,7 +14,8 @@ pub enum Beat {
     Stopped(Sender<()>),
 }
 
-pub async fn run(database: &Database, node: &str, beats: &Receiver<Beat>) {
+pub async fn run(config: &Config, beats: &Receiver<Beat>) {
+    let (node, uri) = (&*config.settings.node, config.node_uri.as_ref().map(|uri| uri.as_str()));
     let (mut slot, mut contested) = (None, 0);
     for beat in beats {
         let (stopped, metrics) = match &beat {
@@ -21,14 +23,18 @@ pub async fn run(database: &Database, node: &str, beats: &Receiver<Beat>) {
             Beat::Stopped(_) => (true, "[]".to_owned()),
         };
         // Arrivals and departures are announced, so that the others need not wait for their next poll.
-        let sql = "WITH beat AS (INSERT INTO nodes VALUES ($1::text, now(), $2, $3::text::jsonb)
-                ON CONFLICT (id) DO UPDATE SET seen_at = now(), stopped = excluded.stopped, metrics = excluded.metrics)
+        let sql = "WITH beat AS (INSERT INTO nodes VALUES ($1::text, now(), $2, $3::text::jsonb, $4)
+                ON CONFLICT (id) DO UPDATE SET seen_at = now(), stopped = excluded.stopped, metrics = excluded.metrics, uri = excluded.uri)
             SELECT pg_try_advisory_lock(hashtext('mcx node'), hashtext($1)),
                 CASE WHEN $2 OR NOT EXISTS (SELECT FROM live_nodes WHERE id = $1::text) THEN pg_notify('mcx_changes', $1)::text END";
         let result = within(Duration::from_secs(2), async {
-            let session = database.session(&mut slot).await?;
+            let session = config.database.session(&mut slot).await?;
             let statement = session.prepared(sql).await?;
-            Ok(session.client.query_one(&statement, &[&node, &stopped, &metrics]).await?.get::<_, bool>(0))
+            Ok(session
+                .client
+                .query_one(&statement, &[&node, &stopped, &metrics, &uri])
+                .await?
+                .get::<_, bool>(0))
         });
         // The writer and the feed report outages.
         match result.await {

@@ -24,8 +24,8 @@ use std::{
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use mcx_model::{Id, metrics::Sample};
-use mcx_procedures::{Change, Position, Write};
+use mcx_model::metrics::Sample;
+use mcx_procedures::{Change, Peers, Position, Write};
 use mcx_wire::Time;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -57,11 +57,11 @@ pub enum News {
     /// Part of the first snapshot.
     Loading(Vec<Change>),
     /// The first snapshot is complete; these other nodes are alive.
-    Loaded(Vec<Id>),
+    Loaded(Peers),
     /// The log of changes cannot be followed any more: forget everything and ask for [`Want::Load`].
     Lost,
     /// Rows as they were when the batches up to `committed` had been written.
-    Changed { committed: u64, rows: Vec<(RowKey, Change)>, positions: Vec<Change>, peers: Option<Vec<Id>> },
+    Changed { committed: u64, rows: Vec<(RowKey, Change)>, positions: Vec<Change>, peers: Option<Peers> },
 }
 
 /// What the engine asks of the feed.
@@ -134,7 +134,7 @@ impl Store {
         host::spawn("positions", move || {
             connection::block_on(positions::run(database, config.retention, &unsaved))
         })?;
-        host::spawn("heartbeat", move || connection::block_on(heartbeat::run(database, node, &due_beats)))?;
+        host::spawn("heartbeat", move || connection::block_on(heartbeat::run(config, &due_beats)))?;
         host::spawn("upkeep", move || connection::block_on(upkeep::run(database, config.retention)))?;
         Ok(Self { news, gauges, batches, wants, positions, beats })
     }

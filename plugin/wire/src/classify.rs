@@ -3,7 +3,7 @@
 use memchr::memmem;
 
 use crate::{
-    Error, Refusal, Response, Service, TAG_PREFIX, Uri,
+    BULLETIN_TYPE, Error, Refusal, Response, Service, TAG_PREFIX, Uri,
     body::{Parts, digest},
     info::{Info, label},
     lists::{self, Commands},
@@ -46,9 +46,19 @@ pub fn classify(message: &Message<'_>, ours: &Identities) -> Result<Option<Reque
         _ => return Ok(None),
     };
     let senders: Vec<Uri> = message.headers.uris("P-Asserted-Identity").take(2).collect();
+    if senders.iter().any(|sender| ours.contains(sender)) {
+        // Whatever else this server sent may pass through the same host on its way to the client.
+        let is_bulletin = message.headers.get("Content-Type") == Some(BULLETIN_TYPE);
+        return Ok(is_bulletin.then(|| Request {
+            service: Service::Mcptt,
+            senders,
+            to_controlling: false,
+            info: Box::default(),
+            kind: Kind::Bulletin(String::from_utf8_lossy(message.body).into_owned()),
+        }));
+    }
     let named = named_service(&message.headers);
-    // What this server sent may pass through the same host on its way to the client.
-    if named == Named::Other || senders.iter().any(|sender| ours.contains(sender)) {
+    if named == Named::Other {
         return Ok(None);
     }
     let target = message.request_uri();

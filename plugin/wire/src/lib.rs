@@ -33,6 +33,9 @@ pub const FOREVER: u32 = u32::MAX;
 /// Starts every entity tag and dialog tag that the server issues, so that it knows them again.
 pub const TAG_PREFIX: &str = "mcx-";
 
+/// The media type in which one node of this server tells another of its alerts.
+pub const BULLETIN_TYPE: &str = "application/vnd.mcx.bulletin+json";
+
 /// Why a message could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {

@@ -70,6 +70,11 @@ impl Outgoing {
         self.dialog.as_ref().map_or(&self.to, |(dialog, _)| &dialog.remote_target)
     }
 
+    /// Whether it goes straight to another node of this server, and not through the core.
+    pub fn is_bulletin(&self) -> bool {
+        self.body.as_ref().is_some_and(|body| body.content_type == crate::BULLETIN_TYPE)
+    }
+
     pub fn header_block(&self) -> String {
         header_block(&self.headers, self.body.as_ref())
     }

@@ -35,6 +35,15 @@ pub enum Kind {
     Publish(Publish),
     Subscribe(Box<Subscribe>),
     Register(Register),
+    /// From another node of this server.
+    Bulletin(String),
+}
+
+impl Kind {
+    /// Whether it raises or ends an alert, and so goes first and is refused last.
+    pub fn is_urgent(&self) -> bool {
+        matches!(self, Self::Emergency(_) | Self::Bulletin(_))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

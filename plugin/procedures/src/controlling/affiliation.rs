@@ -6,7 +6,7 @@ use mcx_wire::{Error, FOREVER, Refusal, Response, Service, Uri, info::Info, requ
 use super::missing;
 use crate::{
     EventKind, Server,
-    participating::Statement,
+    participating::{MAX_HOLDINGS, Statement},
     state::{
         Client, Party,
         records::{Affiliation, Published, Status},
@@ -103,7 +103,9 @@ impl Server {
         let (status, since) = match held {
             Some(held) if held.status == Status::Affiliated => (held.status, held.since),
             Some(held) => (status, held.since),
+            None if self.tables.affiliations.of(party).len() >= MAX_HOLDINGS => return,
             None => {
+                self.note_stray(client);
                 self.emit(EventKind::Affiliated, party, |event| event.group = Some(group.clone()));
                 (status, self.now)
             }

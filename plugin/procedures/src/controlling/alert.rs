@@ -257,12 +257,21 @@ impl Server {
     }
 
     fn store_alert(&mut self, alert: Alert) {
-        let alert = Arc::new(Alert { node: self.settings.node.clone(), ..alert });
+        self.bulletins.announce(&alert.id, self.now);
+        self.put_alert(Alert { node: self.settings.node.clone(), ..alert });
+    }
+
+    pub(crate) fn put_alert(&mut self, alert: Alert) {
         self.effects.push(Effect::Store(Write::put(Alert::TABLE, alert.id.to_string(), &alert)));
-        self.set_alert(&alert.id.clone(), Some(alert));
+        self.set_alert(&alert.id.clone(), Some(Arc::new(alert)));
     }
 
     pub(crate) fn set_alert(&mut self, id: &Id, alert: Option<Arc<Alert>>) {
+        // Postgres may be behind a bulletin, or the other way round.
+        let has_ended = self.alerts.get(id).is_some_and(|held| !held.is_outstanding());
+        if has_ended && alert.as_ref().is_some_and(|alert| alert.is_outstanding()) {
+            return;
+        }
         let old = self.alerts.set(id, alert.clone());
         let Some(changed) = alert.clone().or(old.clone()).filter(|_| old != alert) else { return };
         if let Some(address) = changed.address.as_ref().filter(|_| changed.cancellation.is_some()) {

@@ -112,7 +112,7 @@ impl Server {
                 None => Delivery::new(client, alert, *due_at),
             };
             current.push(delivery.clone());
-            if (serves || self.alone_knows(alert)) && is_free(self, &delivery) {
+            if (serves || self.stands_in(client, alert)) && is_free(self, &delivery) {
                 let is_late = delivery.due_at > alert.raised_at || delivery.last_status.is_some();
                 let is_withheld = is_late
                     && alert
@@ -126,7 +126,7 @@ impl Server {
         for delivery in held.iter().filter(|row| !current.iter().any(|wanted| wanted.alert == row.alert)) {
             let series = || self.alerts.series(party.service, &delivery.group_uri, &delivery.originator_uri);
             let latest = series().find(|alert| alert.is_outstanding()).or_else(|| series().next()).cloned();
-            if !(serves || latest.as_ref().is_some_and(|alert| self.alone_knows(alert)))
+            if !(serves || latest.as_ref().is_some_and(|alert| self.stands_in(client, alert)))
                 || !is_free(self, delivery)
             {
                 continue;

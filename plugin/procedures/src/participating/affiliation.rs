@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The most affiliations, and the most activations, of one user in one service over all clients.
-const MAX_HOLDINGS: usize = 2000;
+pub(crate) const MAX_HOLDINGS: usize = 2000;
 
 impl Server {
     pub(super) fn publish_presence(
@@ -221,15 +221,10 @@ impl Server {
     pub(crate) fn has_room_for(&self, party: &Party, group: Option<&Id>) -> bool {
         let held = self.tables.affiliations.of(party);
         let limit = self.directory.users.of(party).and_then(|user| user.max_affiliations);
-        held.len() < MAX_HOLDINGS
-            && limit.is_none_or(|limit| {
-                let groups: crate::Set<&Id> = held
-                    .iter()
-                    .filter(|row| row.status != Status::Deaffiliating)
-                    .map(|row| &row.group)
-                    .collect();
-                group.is_some_and(|group| groups.contains(group)) || groups.len() < limit as usize
-            })
+        let staying = || held.iter().filter(|row| row.status != Status::Deaffiliating).map(|row| &row.group);
+        staying().any(|held| Some(held) == group)
+            || (held.len() < MAX_HOLDINGS
+                && limit.is_none_or(|limit| staying().collect::<crate::Set<_>>().len() < limit as usize))
     }
 
     /// The other server's controlling function that owns `group`.

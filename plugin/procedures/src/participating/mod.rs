@@ -15,7 +15,7 @@ use mcx_wire::{
     request::{Kind, Package},
 };
 
-pub(crate) use self::{clients::distinct, publication::Statement, relay::Relay};
+pub(crate) use self::{affiliation::MAX_HOLDINGS, clients::distinct, publication::Statement, relay::Relay};
 use crate::{
     Server, Ticket,
     server::Answer,
@@ -70,7 +70,7 @@ impl Server {
             Kind::Subscribe(subscribe) => {
                 self.subscribe(service, &from.client.address, Some(&from), &info, *subscribe, false).map(Some)
             }
-            Kind::Register(_) => Err(Refusal::Internal),
+            Kind::Register(_) | Kind::Bulletin(_) => Err(Refusal::Internal),
         }
     }
 
