@@ -1,7 +1,8 @@
-//! The lab, and what runs in it: the demo and the fault harness.
+//! The lab, and what runs in it: the demo, the fault harness and the benchmark.
 #![forbid(unsafe_code)]
 
 mod api;
+pub mod bench;
 pub mod chaos;
 pub mod demo;
 pub mod lab;

@@ -1,11 +1,11 @@
-//! What `ops/lab`, `ops/demo` and `ops/chaos` run once they have built it.
+//! What `ops/lab`, `ops/demo`, `ops/chaos` and `ops/bench` run once they have built it.
 
 use std::{path::PathBuf, process::ExitCode, sync::atomic::Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use mcx_tools::{
-    INTERRUPTED, chaos, demo,
+    INTERRUPTED, bench, chaos, demo,
     lab::{Lab, Options},
 };
 
@@ -27,15 +27,9 @@ enum Command {
         once: bool,
     },
     /// Inject faults into the nodes and their Postgres, and check what clients were told.
-    Chaos {
-        /// Decides the faults and the requests, but not how they interleave.
-        #[arg(long, default_value_t = 1)]
-        seed: u64,
-        #[arg(long, default_value_t = 200)]
-        faults: usize,
-        #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=8))]
-        nodes: u8,
-    },
+    Chaos(chaos::Options),
+    /// Measure the product beside its baselines.
+    Bench(bench::Options),
 }
 
 #[derive(Subcommand)]
@@ -56,7 +50,8 @@ fn run() -> Result<()> {
     let command = Command::parse();
     ctrlc::set_handler(|| INTERRUPTED.store(true, Relaxed))?;
     match command {
-        Command::Chaos { seed, faults, nodes } => chaos::run(seed, faults, nodes),
+        Command::Chaos(options) => chaos::run(options),
+        Command::Bench(options) => bench::run(&options),
         Command::Demo { once } => demo::run(once),
         Command::Lab { dir, action } => {
             let dir = dir.context("give --dir")?;

@@ -70,6 +70,7 @@ impl Lab {
                 ("next_hop", format!("sip:{}", self.core)),
                 ("trusted_peers", "127.0.0.1".into()),
                 ("node_name", name.clone()),
+                ("node_uri", format!("sip:{}", node.sip)),
                 ("journal", self.directory.join(format!("{name}.journal")).display().to_string()),
                 ("metrics_listen", node.metrics.to_string()),
             ];

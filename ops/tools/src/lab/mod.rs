@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
@@ -68,7 +68,7 @@ fn resolve(text: &str) -> Result<SocketAddr> {
         .context("it has no IPv4 address")
 }
 
-fn assignment(text: &str) -> Result<(String, String)> {
+pub(crate) fn assignment(text: &str) -> Result<(String, String)> {
     text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).context("write NAME=VALUE")
 }
 
@@ -221,6 +221,23 @@ impl Lab {
             .unwrap_or_default()
     }
 
+    /// Prints the end of each node's log, and what the API has logged beyond its requests.
+    pub fn show_logs(&self) {
+        for name in (0..self.nodes.len()).map(|index| format!("node{index}")) {
+            eprintln!("---- {name}.log\n{}", self.log_end(&name, 60));
+        }
+        self.log("api")
+            .lines()
+            .filter(|line| !line.contains("\"INFO\""))
+            .for_each(|line| eprintln!("{line}"));
+    }
+
+    fn log_end(&self, name: &str, lines: usize) -> String {
+        let log = self.log(name);
+        let telling: Vec<_> = log.lines().filter(|line| !line.contains("INFO: <core>")).collect();
+        telling[telling.len().saturating_sub(lines)..].join("\n")
+    }
+
     pub fn is_running(&self, name: &str) -> bool {
         self.processes.get(name).is_some_and(|process| process.is_running())
     }
@@ -238,14 +255,17 @@ impl Lab {
     /// Waits until `is_ready`, and fails with the end of the log if the process ends first.
     pub fn await_ready(&self, name: &str, is_ready: impl Fn() -> bool) -> Result<()> {
         wait_until(&format!("{name} to be ready"), START_PATIENCE, || {
-            if !self.is_running(name) {
-                let log = self.log(name);
-                bail!(
-                    "{name} has ended:\n{}",
-                    log.lines().skip(log.lines().count().saturating_sub(15)).collect::<Vec<_>>().join("\n")
-                );
-            }
+            ensure!(self.is_running(name), "{name} has ended:\n{}", self.log_end(name, 15));
             Ok(is_ready().then_some(()))
+        })
+    }
+
+    /// Waits until every node sees all the others, and has `line` in its status.
+    pub fn await_nodes(&self, line: &str) -> Result<()> {
+        let lines = [format!("other_nodes: {}\n", self.nodes.len() - 1), format!("{line}\n")];
+        (0..self.nodes.len()).map(|index| format!("node{index}")).try_for_each(|name| {
+            let has_both = |status: String| lines.iter().all(|line| status.contains(line));
+            self.await_ready(&name, || self.rpc(&name, &["mcx.status"]).is_ok_and(has_both))
         })
     }
 
@@ -361,14 +381,7 @@ impl std::ops::DerefMut for Temporary {
 impl Drop for Temporary {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.processes
-                .keys()
-                .filter(|name| name.starts_with("node"))
-                .for_each(|name| eprintln!("---- {name}.log\n{}", self.log(name)));
-            self.log("api")
-                .lines()
-                .filter(|line| !line.contains("\"INFO\""))
-                .for_each(|line| eprintln!("{line}"));
+            self.show_logs();
         }
         if let Err(error) = self.down() {
             eprintln!("{error:#}");

@@ -98,6 +98,13 @@ impl Cluster {
         Ok(command)
     }
 
+    /// Ends the nodes' connections.
+    pub fn cut_nodes_off(&self) -> Result<()> {
+        let cut =
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name ~ '^mcx node'";
+        Ok(self.connect()?.batch_execute(cut)?)
+    }
+
     pub fn connect(&self) -> Result<postgres::Client> {
         Ok(postgres::Client::connect(&format!("{}?connect_timeout=2", self.url()), postgres::NoTls)?)
     }

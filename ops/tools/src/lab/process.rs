@@ -61,6 +61,13 @@ impl Process {
         stat(self.pid).is_some_and(|fields| fields[0] == "T")
     }
 
+    /// What it, its threads and those of its children that have ended have used.
+    pub fn cpu_time(self) -> Duration {
+        let ticks = stat(self.pid).into_iter().flat_map(|fields| fields.into_iter().skip(11).take(4));
+        // Linux counts in hundredths of a second here, whatever its own tick.
+        Duration::from_millis(10 * ticks.filter_map(|field| field.parse::<u64>().ok()).sum::<u64>())
+    }
+
     /// It and its children.
     pub fn family(self) -> Vec<Self> {
         let pids = fs::read_dir("/proc")

@@ -1,0 +1,127 @@
+//! The clients and areas of a run: where they are, and how they get into the database.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use mcx_geofence::Point;
+use serde_json::Value;
+
+use crate::lab::Lab;
+
+/// The clients of one group. One more member, its caller, raises the alerts.
+pub const GROUP: u32 = 1000;
+/// Clients to an area. Of each ten, the first stays inside and the second crosses the edge when told.
+pub const PER_AREA: u32 = 10;
+const RADIUS_M: f64 = 300.0;
+const METRES_PER_DEGREE: f64 = 111_200.0;
+
+pub struct Fleet {
+    pub clients: u32,
+    /// The edges of a rail network, which all clients then run on, and its file.
+    network: Option<(Vec<[Point; 2]>, Vec<u8>)>,
+}
+
+/// Metres east and north of `from`.
+fn offset(from: Point, east: f64, north: f64) -> Point {
+    let east = east / from.latitude.to_radians().cos();
+    Point::new(from.longitude + east / METRES_PER_DEGREE, from.latitude + north / METRES_PER_DEGREE)
+}
+
+impl Fleet {
+    /// Twelve-sided areas on a grid the size of France.
+    pub fn on_grid(clients: u32) -> Self {
+        Self { clients, network: None }
+    }
+
+    /// Each line of a GeoJSON file is a corridor.
+    pub fn on_network(clients: u32, file: &Path) -> Result<Self> {
+        let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+        let collection: Value = serde_json::from_slice(&bytes)?;
+        let lines = collection["features"].as_array().into_iter().flatten().filter_map(|feature| {
+            serde_json::from_value::<Vec<[f64; 2]>>(feature["geometry"]["coordinates"].clone()).ok()
+        });
+        let edges: Vec<_> = lines
+            .flat_map(|line| {
+                (1..line.len()).map(move |at| [line[at - 1], line[at]].map(|[x, y]| Point::new(x, y)))
+            })
+            .collect();
+        ensure!(!edges.is_empty(), "{} has no LineString", file.display());
+        Ok(Self { clients, network: Some((edges, bytes)) })
+    }
+
+    pub fn groups(&self) -> u32 {
+        self.clients / GROUP
+    }
+
+    /// The caller of a group. Callers are numbered after the clients.
+    pub fn caller(&self, group: u32) -> u32 {
+        self.clients + group
+    }
+
+    fn center(&self, area: u32) -> Point {
+        let side = f64::from(self.clients / PER_AREA).sqrt().ceil();
+        let (column, row) = (f64::from(area) % side, (f64::from(area) / side).floor());
+        Point::new(-2.0 + 10.0 * column / side, 43.0 + 8.0 * row / side)
+    }
+
+    pub fn starts_inside(&self, client: u32) -> bool {
+        self.network.is_some() || client.is_multiple_of(PER_AREA)
+    }
+
+    pub fn is_crosser(&self, client: u32) -> bool {
+        self.network.is_none() && client % PER_AREA == 1
+    }
+
+    /// Somewhere within 30 m of the client's place. Only a crosser has a choice of `inside`.
+    pub fn position(&self, client: u32, inside: bool, rng: &mut fastrand::Rng) -> Point {
+        let place = self.place(client, inside);
+        offset(place, 40.0 * (rng.f64() - 0.5), 40.0 * (rng.f64() - 0.5))
+    }
+
+    pub fn place(&self, client: u32, inside: bool) -> Point {
+        if let Some((edges, _)) = &self.network {
+            let along = f64::from(client) / f64::from(self.clients) * edges.len() as f64;
+            let [from, to] = edges[along as usize];
+            return from.towards(to, along.fract());
+        }
+        let metres = match client % PER_AREA {
+            0 => 100.0,
+            1 if inside => RADIUS_M - 60.0,
+            1 => RADIUS_M + 60.0,
+            _ => 800.0,
+        };
+        let (sin, cos) = (f64::from(client % PER_AREA) * 36.0).to_radians().sin_cos();
+        offset(self.center(client / PER_AREA), metres * sin, metres * cos)
+    }
+
+    /// Call while no node runs. Every client is affiliated to its group, as if by PUBLISH.
+    pub fn provision(&self, lab: &Lab) -> Result<()> {
+        let mut database = lab.cluster.connect()?;
+        let (clients, users) = (self.clients, self.clients + self.groups());
+        database.batch_execute(&format!(
+            include_str!("fleet.sql"),
+            clients = clients,
+            users = users,
+            group = GROUP
+        ))?;
+        if let Some((_, file)) = &self.network {
+            let path = "/api/v1/areas/import?kind=emergency-alert&buffer_m=50";
+            let reply = lab.client().send("POST", path, &[], file)?;
+            ensure!(reply.status == 200, "the network was refused: {}", reply.body);
+            return Ok(());
+        }
+        let outline = |area: u32| {
+            let corners = (0..=12).map(|corner| {
+                let (sin, cos) = (f64::from(corner % 12) * 30.0).to_radians().sin_cos();
+                let Point { longitude, latitude } = offset(self.center(area), RADIUS_M * sin, RADIUS_M * cos);
+                format!("[{longitude:.6},{latitude:.6}]")
+            });
+            format!(r#"{{"type":"Polygon","coordinates":[[{}]]}}"#, corners.collect::<Vec<_>>().join(","))
+        };
+        let insert = "INSERT INTO areas (id, kind, geometry, exit_margin_m, crossing, criteria, services)
+            SELECT 'a' || n, 'emergency-alert', outline::jsonb, 15, false, '{}', '[\"mcptt\", \"mcdata\", \"mcvideo\"]'
+            FROM unnest($1::text[]) WITH ORDINALITY AS t (outline, n)";
+        database.execute(insert, &[&(0..clients / PER_AREA).map(outline).collect::<Vec<_>>()])?;
+        Ok(())
+    }
+}

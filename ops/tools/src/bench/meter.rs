@@ -1,0 +1,82 @@
+//! What a lab's processes cost, from `/proc`, and the figures made of it.
+
+use std::{fmt, fs, time::Duration};
+
+use crate::lab::{Lab, process::Process};
+
+/// CPU time of all of Kamailio's and all of Postgres's processes.
+#[derive(Debug, Clone, Copy)]
+pub struct Cpu([Duration; 2]);
+
+fn family(lab: &Lab, name: &str) -> Vec<Process> {
+    lab.processes.get(name).map(|process| process.family()).unwrap_or_default()
+}
+
+impl Cpu {
+    pub fn of(lab: &Lab, kamailio: &str) -> Self {
+        Self([kamailio, "postgres"].map(|name| family(lab, name).into_iter().map(Process::cpu_time).sum()))
+    }
+
+    pub fn since(self, earlier: Self, count: u64) -> Cost {
+        let [kamailio, postgres] =
+            [0, 1].map(|at| self.0[at].saturating_sub(earlier.0[at]).as_secs_f64() * 1e6 / count as f64);
+        Cost { kamailio, postgres }
+    }
+}
+
+/// Microseconds of CPU for each message.
+#[derive(Debug, Clone, Copy)]
+pub struct Cost {
+    kamailio: f64,
+    postgres: f64,
+}
+
+impl Cost {
+    pub fn total(self) -> f64 {
+        self.kamailio + self.postgres
+    }
+
+    pub fn mean(self, other: Self) -> Self {
+        Self {
+            kamailio: self.kamailio.midpoint(other.kamailio),
+            postgres: self.postgres.midpoint(other.postgres),
+        }
+    }
+
+    pub fn median(mut costs: Vec<Self>) -> Self {
+        costs.sort_by(|a, b| a.total().total_cmp(&b.total()));
+        costs[costs.len() / 2]
+    }
+}
+
+impl fmt::Display for Cost {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.1} µs ({:.1} in Postgres)", self.total(), self.postgres)
+    }
+}
+
+/// MiB in all of the node's processes, with shared pages counted once.
+pub fn memory(lab: &Lab) -> f64 {
+    let kib = |process: Process| {
+        let text = fs::read_to_string(format!("/proc/{}/smaps_rollup", process.pid)).ok()?;
+        text.split_once("\nPss:")?.1.split_whitespace().next()?.parse::<f64>().ok()
+    };
+    family(lab, "node0").into_iter().filter_map(kib).sum::<f64>() / 1024.0
+}
+
+pub fn percentiles(mut times: Vec<Duration>) -> String {
+    times.sort();
+    let at = |share: f64| times[(times.len() as f64 * share).ceil() as usize - 1].as_secs_f64() * 1e3;
+    format!("p50 {:.1} ms, p99 {:.1} ms, most {:.1} ms, of {}", at(0.5), at(0.99), at(1.0), times.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_go_by_nearest_rank() {
+        let times = (1..=200).rev().map(Duration::from_millis).collect();
+        assert_eq!(percentiles(times), "p50 100.0 ms, p99 198.0 ms, most 200.0 ms, of 200");
+    }
+}

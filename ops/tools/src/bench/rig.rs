@@ -1,0 +1,201 @@
+//! A node with a fleet on it, and the kinds of traffic that can be put to it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::{
+    core::Core,
+    fleet::{Fleet, GROUP, PER_AREA},
+    messages::{Request, Topic},
+};
+use crate::{
+    INTERRUPTED,
+    lab::{Options, Temporary},
+    wait_until,
+};
+
+/// Requests in flight where the rate is as high as they allow.
+const WINDOW: u64 = 32;
+/// Has no factor in common with any fleet's size, so that stepping by it visits every client in turn.
+const STRIDE: u64 = 1_000_003;
+
+pub struct Rig {
+    pub lab: Temporary,
+    pub core: Arc<Core>,
+    pub fleet: Fleet,
+}
+
+/// Calls `act` with its count and its intended time, `rate` times a second at random moments, whether or
+/// not the last one has had its answer. It ends when `act` says so.
+pub fn offer(rate: f64, mut act: impl FnMut(u64, Instant) -> Result<bool>) -> Result<()> {
+    let (mut rng, mut intended) = (Rng::with_seed(1), Instant::now());
+    for count in 0.. {
+        ensure!(!INTERRUPTED.load(Relaxed), "interrupted");
+        intended += Duration::from_secs_f64(-(1.0 - rng.f64()).ln() / rate);
+        thread::sleep(intended.saturating_duration_since(Instant::now()));
+        if !act(count, intended)? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+impl Rig {
+    /// The node is not running yet.
+    pub fn up(fleet: Fleet) -> Result<Self> {
+        let core = Core::bind()?;
+        let mut lab = Temporary::up(Options { core: Some(core.address), ..Options::default() })?;
+        lab.stop("node0")?;
+        fleet.provision(&lab)?;
+        Ok(Self { lab, core, fleet })
+    }
+
+    /// Has every client report once, and then starts the node again. Gives how long that start took.
+    pub fn warm_up(&mut self) -> Result<Duration> {
+        self.start()?;
+        let (fleet, mut rng) = (&self.fleet, Rng::with_seed(1));
+        self.core.expect(
+            Instant::now(),
+            Topic::Area,
+            true,
+            (0..fleet.clients).filter(|&client| fleet.starts_inside(client)),
+        );
+        for first in (0..fleet.clients).step_by(10_000) {
+            for client in first..fleet.clients.min(first + 10_000) {
+                self.core.await_room(WINDOW);
+                self.core.insist(client, &Request::report(fleet.position(client, false, &mut rng)));
+            }
+            self.await_status(&["reports_waiting: 0", "journal_bytes: 0"])?;
+        }
+        self.core.audit()?;
+        self.await_record()?;
+        self.lab.stop("node0")?;
+        let mut database = self.lab.cluster.connect()?;
+        database.batch_execute("VACUUM ANALYZE").and_then(|()| database.batch_execute("CHECKPOINT"))?;
+        self.start()
+    }
+
+    fn start(&mut self) -> Result<Duration> {
+        self.core.aim_at(self.lab.nodes[0].sip);
+        let started = Instant::now();
+        self.lab.start("node0")?;
+        let took = started.elapsed();
+        self.await_status(&["users_to_reconcile: 0"]).map(|()| took)
+    }
+
+    fn await_status(&self, lines: &[&str]) -> Result<()> {
+        let has_all = |status: String| lines.iter().all(|line| status.contains(&format!("{line}\n")));
+        self.lab.await_ready("node0", || self.lab.rpc("node0", &["mcx.status"]).is_ok_and(has_all))
+    }
+
+    /// Waits until Postgres has the answer to every notice.
+    pub fn await_record(&self) -> Result<()> {
+        self.await_status(&["requests_in_flight: 0", "journal_bytes: 0"])?;
+        let barrier = json!({"group": "none"});
+        self.lab.client().expect("PUT", "/groups/none", &json!({"group_id": "sip:none@mcx.example"}))?;
+        self.lab.client().expect("POST", "/users/u0/deaffiliate", &barrier).map(drop)
+    }
+
+    /// The `count`-th of an endless round of reports that change nothing.
+    fn report(&self, count: u64, rng: &mut Rng) {
+        let clients = u64::from(self.fleet.clients);
+        let client = (count * STRIDE % clients) as u32;
+        // A crosser's neighbour takes its turn.
+        let client = client + u32::from(self.fleet.is_crosser(client));
+        self.core.send(client, &Request::report(self.fleet.position(client, false, rng)));
+    }
+
+    /// Reports at a fixed rate, for as long as `goes_on` says.
+    pub fn report_at(&self, rate: f64, goes_on: impl Fn() -> bool) -> Result<()> {
+        let (mut rng, first) = (Rng::new(), fastrand::u64(..1 << 20));
+        offer(rate, |count, _| {
+            self.report(first + count, &mut rng);
+            Ok(goes_on())
+        })
+    }
+
+    /// Reports as fast as they are answered.
+    pub fn report_flat_out(&self, duration: Duration) {
+        let (mut rng, started) = (Rng::new(), Instant::now());
+        for count in (fastrand::u64(..1 << 20)..).take_while(|_| started.elapsed() < duration) {
+            self.core.await_room(WINDOW);
+            self.report(count, &mut rng);
+        }
+        self.core.await_room(1);
+    }
+
+    /// Does `work` while reports come at a fixed rate.
+    pub fn under_reports<T>(&self, rate: f64, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let is_done = AtomicBool::new(false);
+        thread::scope(|scope| {
+            let reports = scope.spawn(|| self.report_at(rate, || !is_done.load(Relaxed)));
+            let result = work();
+            is_done.store(true, Relaxed);
+            reports.join().ok().context("the reports panicked")?.and(result)
+        })
+    }
+
+    /// Expects what an alert or its cancellation should cause. Gives the cause of the notifications,
+    /// then of the receipt.
+    pub fn expect_alert(&self, group: u32, raise: bool, intended: Instant) -> [usize; 2] {
+        let (members, caller) = (group * GROUP..(group + 1) * GROUP, self.fleet.caller(group));
+        [
+            self.core.expect(intended, Topic::Alert, raise, members),
+            self.core.expect(intended, Topic::Receipt, raise, [caller]),
+        ]
+    }
+
+    /// Raises or cancels an alert, and gives how long it took to the last member.
+    pub fn alert(&self, group: u32, raise: bool, intended: Instant) -> Result<Duration> {
+        let [members, receipt] = self.expect_alert(group, raise, intended);
+        self.core.insist(self.fleet.caller(group), &Request::alert(group, raise));
+        self.core.outcome(receipt).and_then(|_| self.core.outcome(members))
+    }
+
+    /// The `count`-th of an endless round in which each crosser enters its area, and later leaves it.
+    /// Gives the cause.
+    pub fn cross(&self, count: u64, crossers: u64, intended: Instant) -> usize {
+        let (client, inside) =
+            ((count % crossers) as u32 * PER_AREA + 1, (count / crossers).is_multiple_of(2));
+        let cause = self.core.expect(intended, Topic::Area, inside, [client]);
+        self.core.insist(client, &Request::report(self.fleet.position(client, inside, &mut Rng::new())));
+        cause
+    }
+
+    /// Writes an area around a client that is in no other, and deletes it again. Gives how long the
+    /// notice of the first took.
+    pub fn edit(&self, count: u32, intended: Instant) -> Result<Duration> {
+        let client = count * PER_AREA % self.fleet.clients + 5;
+        let place = self.fleet.place(client, false);
+        let geometry = json!({"type": "Point", "coordinates": [place.longitude, place.latitude]});
+        let area = json!({"kind": "emergency-alert", "buffer_m": 100, "geometry": geometry});
+        let write = |method: &str, body: &Value, intended: Instant| {
+            let cause = self.core.expect(intended, Topic::Area, method == "PUT", [client]);
+            self.lab.client().expect(method, "/areas/works", body).and_then(|_| self.core.outcome(cause))
+        };
+        let took = write("PUT", &area, intended)?;
+        write("DELETE", &Value::Null, Instant::now()).map(|_| took)
+    }
+
+    /// Fails unless the API gives where a client has just reported from.
+    pub fn check_position(&self) -> Result<()> {
+        let place = self.fleet.position(2, false, &mut Rng::new());
+        self.core.insist(2, &Request::report(place));
+        let is_there = |position: Value| {
+            position["latitude"].as_f64().is_some_and(|found| (found - place.latitude).abs() < 2e-5)
+        };
+        wait_until("the position", Duration::from_secs(30), || {
+            Ok(is_there(self.lab.client().get("/users/u2/location")?).then_some(()))
+        })
+    }
+}
