@@ -12,6 +12,9 @@ use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use mcx_geodata::{Hints, trace};
 use mcx_model::{Id, User};
 use sea_orm::DatabaseConnection;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::report::Bar;
 use crate::{
@@ -178,23 +181,27 @@ impl Cli {
         Ok(if self.json { serde_json::to_string_pretty(result)? + "\n" } else { for_people(result) })
     }
 
-    async fn output(&self) -> Result<String> {
-        let log = tracing_subscriber::fmt().with_writer(std::io::stderr);
-        let log = log.with_max_level(if matches!(self.command, Command::Serve(_)) {
-            tracing::Level::INFO
-        } else {
-            tracing::Level::WARN
-        });
+    fn start_log(&self) {
+        let level = if matches!(self.command, Command::Serve(_)) { Level::INFO } else { Level::WARN };
+        // At every start, Postgres remarks several times that the table of migrations exists.
+        let filter = Targets::new().with_default(level).with_target("sqlx::postgres::notice", Level::WARN);
+        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level);
         if self.json {
-            log.json().flatten_event(true).with_span_list(false).init()
+            log.json().flatten_event(true).with_span_list(false).finish().with(filter).init()
         } else {
-            log.init()
+            log.finish().with(filter).init()
         }
+    }
+
+    async fn output(&self) -> Result<String> {
+        self.start_log();
         let on_file = |verb: &str, file: &Path, dry_run: bool| {
             format!("{verb} {}{}", file.display(), if dry_run { " --dry-run" } else { "" })
         };
         match &self.command {
             Command::Serve(settings) => {
+                // A reload must not end a server that has no certificate to read again.
+                let _hangup = signal(SignalKind::hangup())?;
                 app::serve(self.connect().await?, *settings.clone()).await.map(|()| String::new())
             }
             Command::Migrate => self.connect().await.map(|_| "The schema is up to date.\n".into()),
