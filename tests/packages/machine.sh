@@ -44,7 +44,7 @@ become() {
 
 # The configuration that Debian ships, even if this system's has been edited.
 stock_kamailio_cfg() {
-    if dpkg --verify kamailio | grep -q /etc/kamailio/kamailio.cfg; then
+    if [[ $(dpkg --verify kamailio || true) == */etc/kamailio/kamailio.cfg* ]]; then
         (cd "$work" && apt-get download -q kamailio >&2)
         dpkg-deb --fsys-tarfile "$work"/kamailio_*.deb | tar -xO ./etc/kamailio/kamailio.cfg
     else
