@@ -13,6 +13,7 @@ mod host;
 mod link;
 mod shared;
 mod store;
+mod wake;
 mod worker;
 
 use std::{
@@ -23,6 +24,10 @@ use std::{
 use anyhow::{Context, Result};
 
 use crate::{config::Config, link::Link, shared::Shared, store::Journal};
+
+/// For the module's own allocations only. The C library's allocator took an eighth of a fan-out's CPU.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// What start-up makes, and every process inherits through the fork.
 struct Module {
@@ -43,5 +48,13 @@ impl Module {
             config.metrics_listen.map(TcpListener::bind).transpose().context("parameter metrics_listen")?;
         let shared = Shared::new(host::shared_words(Shared::WORDS)?);
         Ok(Self { config, shared, link: Link::new()?, handles: Mutex::new(Some((journal, metrics))) })
+    }
+
+    /// Call after adding to a shared queue.
+    fn wake_engine(&self) {
+        if self.shared.must_wake() {
+            // If the link is full the engine is awake anyway.
+            let _ = self.link.post(&link::Post::Doorbell);
+        }
     }
 }

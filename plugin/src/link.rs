@@ -34,7 +34,7 @@ pub enum Post {
     Mark(Service, Uri, GroupMark),
     /// Comes with the socket to answer on.
     Query(Query),
-    /// There are reports in the shared queue.
+    /// There is something in a shared queue.
     Doorbell,
 }
 

@@ -12,7 +12,7 @@ use crate::{
     Module,
     host::{Message, Suspension},
     link::Post,
-    shared::{Report, Reports},
+    shared::{CAPACITY, Report},
 };
 
 /// What is shed first comes first.
@@ -131,8 +131,8 @@ fn hand_over(
                 && shared.admissions.admits(key, request.service) =>
         {
             let (rate, burst) = REPORTS_PER_IDENTITY;
-            let is_fair = shared.reports.depth() < Reports::CAPACITY / 4
-                || shared.throttle.allows(key, 3, now, rate, burst);
+            let is_fair =
+                shared.reports.depth() < CAPACITY / 4 || shared.throttle.allows(key, 3, now, rate, burst);
             if !(is_fair
                 && shared.reports.push(&Report {
                     sender: key,
@@ -143,10 +143,7 @@ fn hand_over(
             {
                 return Err(Class::Report.refusal("too many location reports"));
             }
-            if shared.must_wake() {
-                // If the queue is full the engine is awake anyway.
-                let _ = module.link.post(&Post::Doorbell);
-            }
+            module.wake_engine();
             return Ok(Verdict::Answer(Response::ok()));
         }
         Kind::Report(_) => Class::Report,
@@ -155,9 +152,8 @@ fn hand_over(
     };
     let (rate, burst) = REQUESTS_PER_IDENTITY;
     let settings = &module.config.settings;
-    if !(settings.peer_functions.contains(sender) || settings.identities.contains(sender))
-        && !shared.throttle.allows(key, class as u64, now, rate, burst)
-    {
+    let is_server = settings.peer_functions.contains(sender) || settings.identities.contains(sender);
+    if !is_server && !shared.throttle.allows(key, class as u64, now, rate, burst) {
         return Err(class.refusal("too many requests from this identity"));
     }
     if shared.pending.load(Relaxed) >= class.most_pending() {

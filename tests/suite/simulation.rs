@@ -72,7 +72,8 @@ impl Simulation {
 
     /// A crash: all that is not in the rows is lost.
     pub fn restart(&mut self) {
-        (self.server, self.sent) = (Server::new(settings(), fastrand::u64(..), self.now), VecDeque::new());
+        (self.server, self.sent) =
+            (Server::new(settings(), fastrand::u64(..), self.now).loading(), VecDeque::new());
         for source in TABLES {
             for ((_, id), row) in
                 self.rows.clone().into_iter().filter(|((table, _), _)| table == source.table)

@@ -1,10 +1,8 @@
 //! Spatial indexes: of shapes, to find them from a position, and of positions, to find them from a shape.
 
-use std::{
-    collections::{HashMap, HashSet},
-    hash::Hash,
-};
+use std::hash::Hash;
 
+use foldhash::{HashMap, HashSet};
 use rstar::{
     RTree,
     primitives::{GeomWithData, Rectangle},
@@ -66,7 +64,7 @@ pub struct Grid<K>(HashMap<Cell, HashSet<K>>);
 
 impl<K> Default for Grid<K> {
     fn default() -> Self {
-        Self(HashMap::new())
+        Self(HashMap::default())
     }
 }
 
@@ -91,7 +89,7 @@ impl<K: Clone + Eq + Hash> Grid<K> {
 
     /// The points that may be within `reach_m` of `shape`, each once.
     pub fn near(&self, shape: &Shape, reach_m: f64) -> Vec<&K> {
-        let mut cells = HashSet::new();
+        let mut cells = HashSet::default();
         for bounds in shape.cover().into_iter().flat_map(|bounds| bounds.widened(reach_m).on_map()) {
             let ((west, south), (east, north)) =
                 (cell(bounds.west, bounds.south), cell(bounds.east, bounds.north));

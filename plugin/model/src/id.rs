@@ -1,14 +1,15 @@
 //! The identifiers that operators choose.
 
-use std::{borrow::Borrow, fmt, ops::Deref, str::FromStr, sync::Arc};
+use std::{borrow::Borrow, fmt, ops::Deref, str::FromStr};
 
+use ecow::EcoString;
 use serde::{Deserialize, Serialize};
 
 /// 1 to 128 letters, digits or `. _ - ~ + @ :`, starting with a letter, a digit, `_` or `+`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(try_from = "String")]
 #[schema(value_type = String, pattern = "^[A-Za-z0-9_+][A-Za-z0-9._~+@:-]{0,127}$", example = "yard")]
-pub struct Id(Arc<str>);
+pub struct Id(EcoString);
 
 impl Id {
     pub const MAX_LENGTH: usize = 128;

@@ -5,7 +5,10 @@ use std::collections::{BTreeSet, VecDeque};
 use mcx_model::Id;
 use mcx_wire::Time;
 
-use crate::{Map, state::Party};
+use crate::{
+    Map,
+    state::{Party, records::Tables},
+};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Task {
@@ -19,6 +22,11 @@ pub(crate) struct Agenda {
     urgent: VecDeque<Party>,
     /// The fallout of provisioning, which must not hold up an alert.
     background: VecDeque<Party>,
+    /// Everybody, after a start or a change that may concern anybody. It comes last.
+    sweep: Vec<Party>,
+    pub(crate) wants_sweep: bool,
+    /// A snapshot is being applied, and a sweep will follow.
+    pub(crate) is_loading: bool,
     /// Whether each waiting party is in the urgent queue.
     waiting: Map<Party, bool>,
     /// The party being reconciled, whose own changes need no second look.
@@ -29,22 +37,25 @@ pub(crate) struct Agenda {
 
 impl Agenda {
     pub(crate) fn touch(&mut self, party: Party) {
-        if self.current.as_ref() != Some(&party) && self.waiting.insert(party.clone(), true) != Some(true) {
+        if !self.is_loading
+            && self.current.as_ref() != Some(&party)
+            && self.waiting.insert(party.clone(), true) != Some(true)
+        {
             self.urgent.push_back(party);
         }
     }
 
     pub(crate) fn touch_later(&mut self, party: Party) {
-        if !self.waiting.contains_key(&party) {
+        if !self.is_loading && !self.waiting.contains_key(&party) {
             self.waiting.insert(party.clone(), false);
             self.background.push_back(party);
         }
     }
 
-    /// Moves all that is urgent to the background.
-    pub(crate) fn relax(&mut self) {
-        self.waiting.values_mut().for_each(|urgent| *urgent = false);
-        self.background.append(&mut self.urgent);
+    pub(crate) fn start_sweep(&mut self, tables: &Tables) {
+        if std::mem::take(&mut self.wants_sweep) {
+            self.sweep = tables.parties().collect();
+        }
     }
 
     pub(crate) fn next(&mut self, urgent_only: bool) -> Option<Party> {
@@ -57,6 +68,10 @@ impl Agenda {
             let Some(party) = party else { break };
             self.current = self.waiting.remove(&party).map(|_| party);
         }
+        if self.current.is_none() && !urgent_only {
+            self.current = self.sweep.pop();
+            self.sweep.shrink_to(self.sweep.len().next_multiple_of(1 << 16));
+        }
         if self.waiting.is_empty() && self.waiting.capacity() > 1 << 16 {
             (self.waiting, self.urgent, self.background) = Default::default();
         }
@@ -68,7 +83,7 @@ impl Agenda {
     }
 
     pub(crate) fn backlog(&self) -> usize {
-        self.waiting.len()
+        self.waiting.len() + self.sweep.len()
     }
 
     /// Asks for `task` at `time`, unless it is due sooner: it then asks again.

@@ -85,7 +85,7 @@ impl Change {
     pub fn position(position: Position) -> Self {
         Self::new(move |server| {
             let client = Party::new(&position.user, position.service).at(&position.address);
-            if server.contact(&client).is_some()
+            if let Some(client) = server.contact(&client).map(|contact| client.party.at(&contact.address))
                 && server.tracks.restore(&client, position.fix, position.received)
             {
                 server.agenda.touch_later(client.party);
@@ -124,8 +124,17 @@ fn area(id: &str, row: Option<&str>) -> Reading {
 }
 
 fn record<R: Record>(id: &str, row: Option<&str>) -> Reading {
-    if let Some(row) = parse::<R>(row)? {
-        return Ok(Change::new(move |server| server.set(&row.party(), &row.name(), Some(row.clone()))));
+    if let Some(mut row) = parse::<R>(row)? {
+        let (party, name) = (row.party(), row.name().into_owned());
+        return Ok(Change::new(move |server| {
+            let known = server.directory.users.of(&party).and_then(|user| user.public_id.as_ref());
+            if let Some((address, known)) =
+                row.address().zip(known).filter(|(own, known)| own.as_str() == known.as_str())
+            {
+                *address = known.clone();
+            }
+            server.set(&party, &name, Some(row));
+        }));
     }
     let [owner, service, name] = id.splitn(3, '/').collect::<Vec<_>>()[..] else {
         return Err("the id has no party".into());
@@ -139,6 +148,7 @@ impl Server {
     pub(crate) fn touch_id(&mut self, id: &Id) {
         for party in Service::ALL.map(|service| Party::new(id, service)) {
             if self.tables.knows(&party) {
+                self.tracks.end_shortcuts(&party);
                 self.agenda.touch_later(party);
             }
         }
@@ -206,6 +216,6 @@ impl Server {
             Some(profile) => self.directory.profiles.insert(id.clone(), profile),
             None => self.directory.profiles.remove(id),
         };
-        self.tables.clients.parties().for_each(|party| self.agenda.touch_later(party));
+        self.agenda.wants_sweep = true;
     }
 }

@@ -87,7 +87,7 @@ impl Server {
         let old = std::mem::replace(&mut self.cluster, cluster);
         if old.peers != self.cluster.peers {
             self.bulletins.set_peers(&self.cluster.peers);
-            self.tables.parties().for_each(|party| self.agenda.touch_later(party));
+            self.agenda.wants_sweep = true;
         }
         if old != self.cluster {
             self.touch_owed();

@@ -94,6 +94,10 @@ impl Courier {
             .is_some_and(|lanes| lanes.iter().any(|lane| lane.name == name && lane.not_before.is_none()))
     }
 
+    pub(crate) fn has_lanes(&self, party: &Party) -> bool {
+        self.lanes.contains_key(party)
+    }
+
     /// Drops the back-off of lanes that nobody has asked for since the last sweep.
     pub(crate) fn sweep(&mut self, party: &Party) {
         let Some(lanes) = self.lanes.get_mut(party) else { return };
@@ -146,6 +150,7 @@ impl Server {
         purpose: Purpose,
         request: Outgoing,
     ) {
+        self.tracks.end_shortcuts(party);
         let lanes = self.courier.lanes.entry(party.clone()).or_default();
         let failures =
             lanes.iter().position(|lane| lane.name == name).map_or(0, |at| lanes.swap_remove(at).failures);

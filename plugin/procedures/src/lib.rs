@@ -30,6 +30,7 @@ pub use controlling::GroupMark;
 pub use effect::{Effect, Event, EventKind, Position, Write};
 pub use explain::{Probe, Verdict};
 pub use server::{Server, Settings, Ticket};
+pub use state::tracks::Slot;
 pub use status::Query;
 
 type Map<K, V> = foldhash::HashMap<K, V>;

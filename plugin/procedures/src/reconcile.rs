@@ -1,5 +1,6 @@
 //! Brings one party up to date: drops what no longer holds, then sends what is owed.
 
+use chrono::Datelike;
 use mcx_wire::{Outgoing, Response, Time, Uri, body::Body, body::digest};
 
 use crate::{
@@ -44,7 +45,7 @@ impl Server {
     /// Whether `time` has come. If not, the party is looked at again when it does.
     pub(crate) fn has_lapsed(&mut self, party: &Party, time: Time) -> bool {
         // Most things are granted for 136 years, and need no timer.
-        if self.now < time && time < self.now + chrono::TimeDelta::days(3650) {
+        if self.now < time && time.year() < self.now.year() + 10 {
             self.agenda.wake(Task::Party(party.clone()), time);
         }
         time <= self.now
@@ -97,8 +98,11 @@ impl Server {
 
     /// Deletes the records whose time, as `deadline` gives it, has come or is `None`.
     fn expire<R: Record>(&mut self, party: &Party, deadline: impl Fn(&R) -> Option<Time>) {
-        for row in R::table(&mut self.tables).of(party).to_vec() {
-            if deadline(&row).is_none_or(|time| self.has_lapsed(party, time)) {
+        for at in (0..R::table(&mut self.tables).of(party).len()).rev() {
+            if deadline(&R::table(&mut self.tables).of(party)[at])
+                .is_none_or(|time| self.has_lapsed(party, time))
+            {
+                let row = R::table(&mut self.tables).of(party)[at].clone();
                 self.delete(&row);
             }
         }

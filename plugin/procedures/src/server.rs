@@ -15,8 +15,13 @@ use crate::{
     bulletin::Bulletins,
     courier::Courier,
     state::{
-        Client, Party, alerts::Alerts, areas::Areas, directory::Directory, records::Tables, table::Record,
-        tracks::Tracks,
+        Client, Party,
+        alerts::Alerts,
+        areas::Areas,
+        directory::Directory,
+        records::Tables,
+        table::Record,
+        tracks::{Slot, Tracks},
     },
 };
 
@@ -36,6 +41,13 @@ pub struct Settings {
 /// The host's name for a request that awaits its response.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ticket(pub u64);
+
+#[derive(Serialize)]
+struct EventRow<'e> {
+    r#type: &'static str,
+    time: Time,
+    data: &'e Event,
+}
 
 /// A response now, or `None` for one that another server's answer will decide.
 pub(crate) type Answer = Result<Option<Response>, Refusal>;
@@ -92,10 +104,16 @@ impl Server {
         change.apply(self);
     }
 
+    /// Call before the first snapshot is applied, to put off all work until [`start`](Self::start).
+    pub fn loading(mut self) -> Self {
+        self.agenda.is_loading = true;
+        self
+    }
+
     /// Call when the first snapshot has been applied.
     pub fn start(&mut self) {
         self.move_following_areas();
-        self.agenda.relax();
+        (self.agenda.is_loading, self.agenda.wants_sweep) = (false, true);
         self.touch_owed();
     }
 
@@ -142,10 +160,27 @@ impl Server {
         emergency: bool,
         now: Time,
     ) {
+        self.handle_report_at(Slot::NONE, service, sender, fix, emergency, now);
+    }
+
+    /// The same, but faster when given the slot that the sender's last report in this service gave. An
+    /// [`Effect::Admit`] voids the sender's slots.
+    pub fn handle_report_at(
+        &mut self,
+        slot: Slot,
+        service: Service,
+        sender: &Uri,
+        fix: Option<Fix>,
+        emergency: bool,
+        now: Time,
+    ) -> Slot {
         self.now = now;
-        if let Some(client) = self.reporter(service, sender) {
-            self.take_fix(&client, fix, emergency);
+        if self.take_fix_by_shortcut(slot, service, sender, fix, emergency) {
+            return slot;
         }
+        let Some(client) = self.reporter(service, sender) else { return Slot::NONE };
+        self.take_fix(&client, fix, emergency);
+        self.open_shortcut(&client)
     }
 
     /// Takes the final response to an [`Effect::Send`]; 408 if none came.
@@ -174,6 +209,7 @@ impl Server {
                 }
             }
         }
+        self.agenda.start_sweep(&self.tables);
         self.work(false, SLICE);
         self.send_bulletins();
         if self.agenda.backlog() > 0 || !self.areas.stale.is_empty() {
@@ -227,8 +263,8 @@ impl Server {
             latency_s: None,
         });
         details(&mut event);
-        let row = serde_json::json!({"type": kind.name(), "time": self.now, "data": event});
-        let write = Write::put("events", self.new_id().to_string(), &row);
+        let row = EventRow { r#type: kind.name(), time: self.now, data: &event };
+        let write = Write::put("events", (*self.new_id()).to_owned(), &row);
         self.effects.extend([Effect::Store(write), Effect::Event(event)]);
     }
 
@@ -244,7 +280,7 @@ impl Server {
     pub(crate) fn put<R: Record>(&mut self, row: R) {
         let (party, name) = (row.party(), row.name().into_owned());
         if R::table(&mut self.tables).get(&party, &name) != Some(&row) {
-            self.effects.push(Effect::Store(Write::put(R::TABLE, row.id(), &row)));
+            self.effects.push(Effect::Store(Write::put(R::TABLE, party.row_id(&name), &row)));
             self.set(&party, &name, Some(row));
         }
     }

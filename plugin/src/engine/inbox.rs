@@ -14,6 +14,7 @@ use mcx_model::metrics::{self, Sample};
 use crate::{
     host,
     link::{Link, MAX_DATAGRAM, Post},
+    wake,
 };
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -31,7 +32,8 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn start(link: &'static Link, listener: Option<TcpListener>) -> io::Result<Self> {
-        let ((to_urgent, urgent), (to_ordinary, ordinary)) = (unbounded(), unbounded());
+        let ((to_urgent, urgent), (to_ordinary, ordinary)) =
+            (wake::channel(unbounded()), wake::channel(unbounded()));
         let mut buffer = vec![0; MAX_DATAGRAM];
         host::spawn("inbox", move || {
             loop {
@@ -45,7 +47,7 @@ impl Inbox {
                     Post::Request(_, request) => request.kind.is_urgent(),
                     post => matches!(post, Post::Mark(..)),
                 };
-                let _ = if is_urgent { &to_urgent } else { &to_ordinary }.send(letter);
+                if is_urgent { to_urgent.send(letter) } else { to_ordinary.send(letter) }
             }
         })?;
         let (answers, unsent) = bounded::<(UnixStream, serde_json::Value)>(16);

@@ -14,10 +14,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crossbeam_channel::Select;
 use foldhash::HashMap;
 use mcx_model::Services;
-use mcx_procedures::{Change, Cluster, Effect, Peers, Server, Ticket};
+use mcx_procedures::{Change, Cluster, Effect, Peers, Server, Slot, Ticket};
 use mcx_wire::{Refusal, Response, Service, Time, Uri, request::Kind};
 
 use self::{
@@ -29,12 +28,14 @@ use self::{
 use crate::{
     Module, host,
     link::Post,
-    shared::Key,
+    shared::{Acknowledgement, Key, Report},
     store::{News, RowKey, Store, Want},
 };
 
-/// While reports keep coming, their queue is looked at this often instead of being rung for each.
+/// While items keep coming, the shared queues are looked at this often instead of being rung for each.
 const REPORT_POLL: Duration = Duration::from_millis(2);
+/// The most that one turn takes from a shared queue.
+const SHARE: usize = 512;
 /// How often positions are written behind. Every second tick is a heartbeat.
 const TICK: Duration = Duration::from_millis(500);
 /// The longest sleep, which bounds how late a signal or another thread's log line is noticed.
@@ -52,8 +53,8 @@ struct Engine {
     inbox: Inbox,
     store: Store,
     ledger: Ledger,
-    /// Who the keys in the shared table stand for.
-    admitted: HashMap<Key, Uri>,
+    /// Who the keys in the shared table stand for, and their slot in each service.
+    admitted: HashMap<Key, (Uri, [Slot; 3])>,
     /// Marks that the script made while the node was loading.
     early: Vec<Letter>,
     /// Keeps the requests of a server that has been replaced from being taken for its successor's.
@@ -72,7 +73,7 @@ pub fn run(module: &'static Module) {
         let mut clock = Clock::new();
         Ok(Engine {
             module,
-            server: Server::new(module.config.settings.clone(), rng.u64(..), clock.now()),
+            server: Server::new(module.config.settings.clone(), rng.u64(..), clock.now()).loading(),
             is_loaded: false,
             cluster: Cluster::default(),
             clock,
@@ -114,6 +115,7 @@ impl Engine {
             let Ok(news) = self.store.news.try_recv() else { break };
             self.take_news(news);
         }
+        let acknowledgements = self.take_acknowledgements();
         for (letters, most) in [(self.inbox.urgent.clone(), 64), (self.inbox.ordinary.clone(), 256)] {
             letters.try_iter().take(most).for_each(|letter| self.take_letter(letter));
         }
@@ -139,19 +141,16 @@ impl Engine {
             self.tick();
         }
         host::flush_log();
-        if reports > 0 || !self.module.shared.fall_asleep() {
-            wake = wake.min(Instant::now() + if reports < 512 { REPORT_POLL } else { Duration::ZERO });
+        let taken = reports.max(acknowledgements);
+        if taken > 0 || !self.module.shared.fall_asleep() {
+            wake = wake.min(Instant::now() + if taken < SHARE { REPORT_POLL } else { Duration::ZERO });
         }
         self.wait(wake.min(self.next_tick).min(self.ledger.deadline().unwrap_or(wake)));
     }
 
     fn wait(&self, until: Instant) {
-        if until > Instant::now() {
-            let mut select = Select::new();
-            select.recv(&self.store.news);
-            select.recv(&self.inbox.urgent);
-            select.recv(&self.inbox.ordinary);
-            let _ = select.ready_deadline(until);
+        if self.store.news.is_empty() && self.inbox.urgent.is_empty() && self.inbox.ordinary.is_empty() {
+            std::thread::park_timeout(until.saturating_duration_since(Instant::now()));
         }
     }
 
@@ -224,7 +223,8 @@ impl Engine {
         self.collect();
         self.module.shared.ready_until.store(0, Relaxed);
         self.admitted.drain().for_each(|(key, _)| self.module.shared.admissions.set(key, Services::NONE));
-        self.server = Server::new(self.module.config.settings.clone(), self.rng.u64(..), self.clock.now());
+        self.server =
+            Server::new(self.module.config.settings.clone(), self.rng.u64(..), self.clock.now()).loading();
         (self.is_loaded, self.cluster, self.epoch) = (false, Cluster::default(), self.epoch + (1 << 48));
     }
 
@@ -285,17 +285,19 @@ impl Engine {
         self.collect();
     }
 
+    fn take_acknowledgements(&mut self) -> usize {
+        let queue = &self.module.shared.acknowledgements;
+        let take = |Acknowledgement(number)| self.take_letter((Post::Outcome(number, Response::ok()), None));
+        std::iter::from_fn(|| queue.pop()).take(SHARE).map(take).count()
+    }
+
     fn take_reports(&mut self) -> usize {
-        let reports = std::iter::from_fn(|| self.module.shared.reports.pop()).take(512);
-        let take = |report: crate::shared::Report| {
-            if let Some(sender) = self.admitted.get(&report.sender) {
-                self.server.handle_admitted_report(
-                    report.service,
-                    sender,
-                    report.fix,
-                    report.emergency,
-                    self.clock.now(),
-                );
+        let reports = std::iter::from_fn(|| self.module.shared.reports.pop()).take(SHARE);
+        let take = |Report { sender, service, emergency, fix }| {
+            if let Some((sender, slots)) = self.admitted.get_mut(&sender) {
+                let slot = &mut slots[service as usize];
+                *slot =
+                    self.server.handle_report_at(*slot, service, sender, fix, emergency, self.clock.now());
             }
         };
         reports.map(take).count()
@@ -313,7 +315,7 @@ impl Engine {
                 if services == Services::NONE {
                     self.admitted.remove(&key)
                 } else {
-                    self.admitted.insert(key, identity)
+                    self.admitted.insert(key, (identity, [Slot::NONE; 3]))
                 };
                 self.module.shared.admissions.set(key, services);
             }
@@ -391,7 +393,7 @@ impl Engine {
         {
             self.take_letter(letter);
         }
-        while self.take_reports() > 0 {}
+        while self.take_acknowledgements() + self.take_reports() > 0 {}
         self.collect();
         self.flush();
         let deadline = Instant::now() + 4 * PATIENCE;

@@ -14,7 +14,7 @@ use super::{
     guarded,
     sys::{self, Opaque, Sequence, Str},
 };
-use crate::{MODULE, link::Post};
+use crate::{MODULE, link::Post, shared::Acknowledgement};
 
 const IN_DIALOG: u64 = 1 << 63;
 
@@ -45,7 +45,7 @@ pub fn reply(Ticket(ticket): Ticket, response: &Response, rng: &mut fastrand::Rn
     }
 }
 
-/// Sends a request, whose outcome comes back as a [`Post::Outcome`]. Returns false if it could not be sent.
+/// Sends a request, whose outcome comes back as an [`Acknowledgement`] or a [`Post::Outcome`]. Returns false if it could not be sent.
 pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand::Rng) -> bool {
     let fresh = format!("{:032x}{:016x}", rng.u128(..), rng.u64(..));
     let (call_id, local_tag, remote_tag, cseq) = match &request.dialog {
@@ -90,6 +90,10 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
         let (number, code, reply) =
             unsafe { (*(*parameters).parameter, (*parameters).code, (*parameters).reply) };
         let mut response = Response::new(code.try_into().unwrap_or(500));
+        let Some(module) = MODULE.get() else { return };
+        if response.is_success() && module.shared.acknowledgements.push(&Acknowledgement(number as u64)) {
+            return module.wake_engine();
+        }
         if !response.is_success() && !reply.is_null() && reply.addr() != usize::MAX {
             // SAFETY: it is a real response, which is live for this call.
             let mut reply = unsafe { Message::new(reply) };
@@ -97,9 +101,7 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
                 response = Response { status: response.status, ..Response::relayed(&parsed) };
             }
         }
-        if let Some(Err(error)) =
-            MODULE.get().map(|module| module.link.post(&Post::Outcome(number as u64, response)))
-        {
+        if let Err(error) = module.link.post(&Post::Outcome(number as u64, response)) {
             log::warn!("the outcome of a request was dropped, so it will be sent again: {error:#}");
         }
     });

@@ -2,7 +2,8 @@
 //! locks and no `unsafe`, and no process can leave it blocked.
 
 mod admissions;
-mod reports;
+mod items;
+mod queue;
 mod throttle;
 
 use std::{
@@ -15,8 +16,11 @@ use std::{
 
 use mcx_wire::Uri;
 
-pub use self::reports::{Report, Reports};
-use self::{admissions::Admissions, throttle::Throttle};
+use self::{admissions::Admissions, queue::Queue, throttle::Throttle};
+pub use self::{
+    items::{Acknowledgement, Report},
+    queue::CAPACITY,
+};
 
 /// The outcomes that requests are counted by.
 pub const OUTCOMES: [&str; 5] = ["accepted", "refused", "malformed", "shed", "error"];
@@ -27,13 +31,14 @@ pub struct Key(u64);
 
 pub struct Shared {
     pub admissions: Admissions,
-    pub reports: Reports,
+    pub reports: Queue<Report>,
+    pub acknowledgements: Queue<Acknowledgement>,
     pub throttle: Throttle,
     /// Requests that hold a transaction and await the engine's answer.
     pub pending: &'static AtomicU64,
     /// The engine's promise to serve until this time, in microseconds since 1970. It renews it as it runs.
     pub ready_until: &'static AtomicU64,
-    /// The engine will not look at `reports` until it is woken.
+    /// The engine will not look at the queues until it is woken.
     asleep: &'static AtomicU64,
     answered: &'static [AtomicU64],
     hasher: RandomState,
@@ -42,16 +47,18 @@ pub struct Shared {
 impl Shared {
     /// Words that are written often have a cache line each.
     const HEADER: usize = 32;
-    pub const WORDS: usize = Self::HEADER + Admissions::WORDS + Reports::WORDS + Throttle::WORDS;
+    pub const WORDS: usize = Self::HEADER + Admissions::WORDS + 2 * queue::WORDS + Throttle::WORDS;
 
     /// `words` must be zero.
     pub fn new(words: &'static [AtomicU64]) -> Self {
         let (header, rest) = words.split_at(Self::HEADER);
         let (admissions, rest) = rest.split_at(Admissions::WORDS);
-        let (reports, throttle) = rest.split_at(Reports::WORDS);
+        let (reports, rest) = rest.split_at(queue::WORDS);
+        let (acknowledgements, throttle) = rest.split_at(queue::WORDS);
         Self {
             admissions: Admissions(admissions),
-            reports: Reports::new(reports),
+            reports: Queue::new(reports),
+            acknowledgements: Queue::new(acknowledgements),
             throttle: Throttle(throttle),
             pending: &header[0],
             ready_until: &header[8],
@@ -80,13 +87,13 @@ impl Shared {
         OUTCOMES.into_iter().zip(self.answered.iter().map(|count| count.load(Relaxed)))
     }
 
-    /// For the engine: asks to be woken for the next report, and says whether it may go to sleep.
+    /// For the engine: asks to be woken for the next item, and says whether it may go to sleep.
     pub fn fall_asleep(&self) -> bool {
         self.asleep.store(1, SeqCst);
-        self.reports.depth() == 0
+        self.reports.depth() + self.acknowledgements.depth() == 0
     }
 
-    /// For a worker that has queued a report: whether it falls to it to wake the engine.
+    /// For a worker that has queued an item: whether it falls to it to wake the engine.
     pub fn must_wake(&self) -> bool {
         self.asleep.load(SeqCst) == 1 && self.asleep.swap(0, SeqCst) == 1
     }

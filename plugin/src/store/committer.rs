@@ -11,6 +11,7 @@ use std::{
 use crossbeam_channel::{Receiver, Sender};
 
 use super::{Batch, Gauges, Journal, News};
+use crate::wake::Waker;
 
 /// How long an answer waits for Postgres before the journal steps in.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -28,7 +29,7 @@ pub struct Committer {
     journal: Journal,
     inputs: Receiver<Input>,
     writer: Sender<Arc<Batch>>,
-    engine: Sender<News>,
+    engine: Waker<News>,
     gauges: Arc<Gauges>,
     /// What Postgres does not have yet, and when each came. The first `journaled` are in the journal.
     unwritten: VecDeque<(Arc<Batch>, Instant)>,
@@ -43,7 +44,7 @@ impl Committer {
         mut journal: Journal,
         inputs: Receiver<Input>,
         writer: Sender<Arc<Batch>>,
-        engine: Sender<News>,
+        engine: Waker<News>,
         gauges: Arc<Gauges>,
     ) -> Self {
         let now = Instant::now();
@@ -102,7 +103,7 @@ impl Committer {
                 self.journaled = self.journaled.saturating_sub(count);
                 self.last_progress = Instant::now();
                 self.gauges.isolated.store(false, SeqCst);
-                let _ = self.engine.send(News::Durable(last));
+                self.engine.send(News::Durable(last));
             }
             Input::Failed => {
                 self.is_journaling = true;
@@ -127,7 +128,7 @@ impl Committer {
             }
             (self.is_journaling, self.is_full) = (false, false);
             log::warn!("Postgres has caught up with the journal");
-            let _ = self.engine.send(News::CaughtUp);
+            self.engine.send(News::CaughtUp);
         }
         let (Some(oldest), Some((last, _))) = (oldest, self.unwritten.back()) else { return };
         if self.last_progress.elapsed() > ISOLATION {
@@ -153,7 +154,6 @@ impl Committer {
                 }
             }
         }
-        let _ =
-            self.engine.send(if self.is_full { News::Full(last.number) } else { News::Durable(last.number) });
+        self.engine.send(if self.is_full { News::Full(last.number) } else { News::Durable(last.number) });
     }
 }

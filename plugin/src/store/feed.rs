@@ -11,7 +11,6 @@ use std::{
 };
 
 use anyhow::Result;
-use crossbeam_channel::Sender;
 use futures_util::TryStreamExt;
 use mcx_model::Id;
 use mcx_procedures::{Change, Peers, Source, TABLES};
@@ -24,6 +23,7 @@ use super::{
     positions,
     upkeep::CHANGES_KEPT,
 };
+use crate::wake::Waker;
 
 const POLL: Duration = Duration::from_millis(500);
 /// For a statement that should take no time, and for each row of one that may take long.
@@ -48,7 +48,7 @@ pub struct Feed {
     node: &'static Id,
     wants: UnboundedReceiver<Want>,
     waker: UnboundedSender<Want>,
-    engine: Sender<News>,
+    engine: Waker<News>,
     gauges: Arc<Gauges>,
     session: Option<Session>,
     cursor: Option<Cursor>,
@@ -64,7 +64,7 @@ impl Feed {
         node: &'static Id,
         wants: UnboundedReceiver<Want>,
         waker: UnboundedSender<Want>,
-        engine: Sender<News>,
+        engine: Waker<News>,
         gauges: Arc<Gauges>,
     ) -> Self {
         let (again, peers, trusting_since) = (Vec::new(), Peers::new(), Instant::now());
@@ -140,7 +140,7 @@ impl Feed {
             {
                 log::warn!("Postgres has been replaced, or was away too long: loading everything again");
                 (self.cursor, self.again) = (None, Vec::new());
-                let _ = self.engine.send(News::Lost);
+                self.engine.send(News::Lost);
                 return Ok(());
             }
             Some(last) => {
@@ -150,7 +150,7 @@ impl Feed {
                 within(LONG_DEADLINE, self.poll(&mut session, committed, alive, &stopped)).await?
             }
         };
-        let _ = self.engine.send(news);
+        self.engine.send(news);
         (self.cursor, self.load_after) = (Some(cursor), None);
         within(DEADLINE, async { Ok(session.client.batch_execute("COMMIT").await?) }).await?;
         self.session = Some(session);
@@ -184,12 +184,12 @@ impl Feed {
 
     async fn load(&mut self, session: &mut Session, peers: Peers) -> Result<News> {
         // An empty part tells the engine to start afresh, in case an earlier attempt broke off.
-        let _ = self.engine.send(News::Loading(Vec::new()));
+        self.engine.send(News::Loading(Vec::new()));
         let mut part = Vec::new();
         let mut add = |change: Change| {
             part.push(change);
             if part.len() == 1024 {
-                let _ = self.engine.send(News::Loading(std::mem::take(&mut part)));
+                self.engine.send(News::Loading(std::mem::take(&mut part)));
             }
         };
         for source in TABLES {
@@ -206,7 +206,7 @@ impl Feed {
         }
         within(LONG_DEADLINE, positions::read(session, None, &mut add)).await?;
         if !part.is_empty() {
-            let _ = self.engine.send(News::Loading(part));
+            self.engine.send(News::Loading(part));
         }
         self.peers.clone_from(&peers);
         Ok(News::Loaded(peers))

@@ -12,6 +12,7 @@ mod feed;
 mod heartbeat;
 mod journal;
 mod positions;
+mod table;
 mod upkeep;
 mod writer;
 
@@ -31,7 +32,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 pub use self::{connection::Database, journal::Journal, upkeep::Retention};
-use crate::{config::Config, host};
+use crate::{config::Config, host, wake};
 
 /// Writes that are stored together or not at all.
 #[derive(Debug, Serialize, Deserialize)]
@@ -110,7 +111,7 @@ impl Store {
             }),
         );
         // Bounded, so that a snapshot is read no faster than it is applied.
-        let (tell, news) = bounded(64);
+        let (tell, news) = wake::channel(bounded(64));
         let (batches, inputs) = unbounded();
         let (to_writer, unwritten) = unbounded();
         let (wants, wanted) = mpsc::unbounded_channel();

@@ -12,14 +12,15 @@ use tokio_postgres::types::ToSql;
 use super::{
     Retention,
     connection::{Database, Outage, RETRY, Session, within},
+    table::Parameters,
 };
 
 const DEADLINE: Duration = Duration::from_secs(20);
 const MAX_ROWS_PER_STATEMENT: usize = 20_000;
 
-const BATCH: &str = "SELECT b.* FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::float8[], $6::float8[], $7::real[],
-        $8::real[], $9::real[], $10::timestamptz[], $11::timestamptz[])
-    AS b (id, \"user\", service, address, latitude, longitude, accuracy_m, speed_kmh, heading_deg, time, received_at)";
+const FIXES: &str =
+    "$2::float8[], $3::float8[], $4::real[], $5::real[], $6::real[], $7::timestamptz[], $8::timestamptz[]";
+const FIX: &str = "latitude, longitude, accuracy_m, speed_kmh, heading_deg, time, received_at";
 
 pub async fn run(database: &Database, retention: Retention, batches: &Receiver<Vec<Position>>) {
     let (mut session, mut outage) = (None, Outage::default());
@@ -41,44 +42,84 @@ pub async fn run(database: &Database, retention: Retention, batches: &Receiver<V
     }
 }
 
+/// Most positions replace one that is there, and an update costs half of what an upsert does.
 async fn write(session: &mut Session, positions: &[Position], retention: Retention) -> Result<()> {
+    let id = |position: &Position| {
+        [&position.user, position.service.names().name, &position.address.key()].join("/")
+    };
+    // In the order of the index, which also keeps two nodes from a deadlock.
+    let mut rows: Vec<(String, &Position)> =
+        positions.iter().map(|position| (id(position), position)).collect();
+    rows.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+    let replace = |from: &str| {
+        let values = FIX.replace(", ", &format!(", {from}."));
+        format!("SET ({FIX}) = ({from}.{values})")
+    };
+    let update = format!(
+        "WITH b AS (SELECT * FROM unnest($1::text[], {FIXES}) WITH ORDINALITY AS b (id, {FIX}, number)),
+         done AS (UPDATE positions p {} FROM b WHERE p.id = b.id COLLATE \"C\" AND p.received_at < b.received_at RETURNING number)
+         SELECT ARRAY(SELECT number FROM done)",
+        replace("b")
+    );
+    let statement = session.prepared(&update).await?;
+    let done: Vec<i64> =
+        session.client.query_one(&statement, &borrowed(&columns(&rows, false))).await?.get(0);
+
+    // A user may have been deleted meanwhile, and their positions must stay erased.
+    let insert = |table: &str| {
+        format!(
+            "INSERT INTO {table} AS p (id, {FIX}, \"user\", service, address)
+             SELECT b.* FROM unnest($1::text[], {FIXES}, $9::text[], $10::text[], $11::text[]) AS b (id, {FIX}, \"user\", service, address)
+             WHERE EXISTS (SELECT FROM users WHERE users.id = b.\"user\" COLLATE \"C\")"
+        )
+    };
+    let mut inserts = Vec::new();
+    if done.len() < rows.len() {
+        let done: foldhash::HashSet<i64> = done.into_iter().collect();
+        let new =
+            rows.iter().zip(1..).filter(|(_, number)| !done.contains(number)).map(|(row, _)| row.clone());
+        let conflict = format!(
+            "ON CONFLICT (id) DO UPDATE {} WHERE p.received_at < excluded.received_at",
+            replace("excluded")
+        );
+        inserts.push((format!("{} {conflict}", insert("positions")), new.collect()));
+    }
+    inserts.extend((retention.position_hours > 0).then(|| (insert("position_history"), rows)));
+    for (sql, rows) in inserts {
+        let statement = session.prepared(&sql).await?;
+        session.client.execute(&statement, &borrowed(&columns(&rows, true))).await?;
+    }
+    Ok(())
+}
+
+fn borrowed<'p>(parameters: &'p Parameters<'_>) -> Vec<&'p (dyn ToSql + Sync)> {
+    parameters.iter().map(|parameter| &**parameter).collect()
+}
+
+/// The ids, the columns of [`FIX`], and those of the client if wanted.
+fn columns<'p>(rows: &'p [(String, &Position)], with_client: bool) -> Parameters<'p> {
     fn column<'p, T: ToSql + Sync + 'p>(
-        positions: &'p [Position],
+        rows: &'p [(String, &Position)],
         value: impl Fn(&'p Position) -> T,
     ) -> Box<dyn ToSql + Sync + 'p> {
-        Box::new(positions.iter().map(value).collect::<Vec<T>>())
+        Box::new(rows.iter().map(|(_, position)| value(position)).collect::<Vec<T>>())
     }
-    let columns = [
-        column(positions, |position| {
-            [&position.user, position.service.names().name, &position.address.key()].join("/")
-        }),
-        column(positions, |position| &*position.user),
-        column(positions, |position| position.service.names().name),
-        column(positions, |position| position.address.as_str()),
-        column(positions, |position| position.fix.latitude),
-        column(positions, |position| position.fix.longitude),
-        column(positions, |position| position.fix.accuracy_m),
-        column(positions, |position| position.fix.speed_kmh),
-        column(positions, |position| position.fix.heading_deg),
-        column(positions, |position| position.fix.time),
-        column(positions, |position| position.received),
+    let mut columns: Parameters<'p> = vec![
+        Box::new(rows.iter().map(|(id, _)| id).collect::<Vec<_>>()),
+        column(rows, |position| position.fix.latitude),
+        column(rows, |position| position.fix.longitude),
+        column(rows, |position| position.fix.accuracy_m),
+        column(rows, |position| position.fix.speed_kmh),
+        column(rows, |position| position.fix.heading_deg),
+        column(rows, |position| position.fix.time),
+        column(rows, |position| position.received),
     ];
-    // A user may have been deleted meanwhile, and their positions must stay erased.
-    let known = format!("{BATCH} WHERE EXISTS (SELECT FROM users WHERE users.id = b.\"user\" COLLATE \"C\")");
-    let latest = format!(
-        "INSERT INTO positions AS p {known} ON CONFLICT (id) DO UPDATE SET latitude = excluded.latitude, longitude = excluded.longitude,
-            accuracy_m = excluded.accuracy_m, speed_kmh = excluded.speed_kmh, heading_deg = excluded.heading_deg, time = excluded.time,
-            received_at = excluded.received_at
-        WHERE p.received_at < excluded.received_at"
-    );
-    let sql = if retention.position_hours > 0 {
-        format!("WITH latest AS ({latest}) INSERT INTO position_history {known}")
-    } else {
-        latest
-    };
-    let statement = session.prepared(&sql).await?;
-    session.client.execute(&statement, &columns.each_ref().map(|column| &**column as _)).await?;
-    Ok(())
+    if with_client {
+        columns.push(column(rows, |position| &*position.user));
+        columns.push(column(rows, |position| position.service.names().name));
+        columns.push(column(rows, |position| position.address.as_str()));
+    }
+    columns
 }
 
 /// The positions of all clients, or of those whose node is not among the `living`.

@@ -1,8 +1,7 @@
 //! Puts batches into Postgres, as many as are waiting in one transaction and one round trip.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    fmt::Write as _,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
@@ -19,7 +18,9 @@ use super::{
     committer::Input,
     connection::{Database, Outage, RETRY, Session, within},
     feed,
+    table::Table,
 };
+use crate::wake::Waker;
 
 const MAX_WRITES_PER_TRANSACTION: usize = 20_000;
 const DEADLINE: Duration = Duration::from_secs(10);
@@ -34,12 +35,11 @@ pub struct Writer {
     database: &'static Database,
     batches: Receiver<Arc<Batch>>,
     committer: Sender<Input>,
-    engine: Sender<News>,
+    engine: Waker<News>,
     feed: UnboundedSender<Want>,
     gauges: Arc<Gauges>,
     session: Option<Session>,
-    /// Each table's statement that puts rows, made from the columns that Postgres says it has.
-    upserts: HashMap<String, String>,
+    tables: HashMap<String, Table>,
     waiting: Vec<Arc<Batch>>,
 }
 
@@ -48,7 +48,7 @@ impl Writer {
         database: &'static Database,
         batches: Receiver<Arc<Batch>>,
         committer: Sender<Input>,
-        engine: Sender<News>,
+        engine: Waker<News>,
         feed: UnboundedSender<Want>,
         gauges: Arc<Gauges>,
     ) -> Self {
@@ -60,7 +60,7 @@ impl Writer {
             feed,
             gauges,
             session: None,
-            upserts: HashMap::new(),
+            tables: HashMap::new(),
             waiting: Vec::new(),
         }
     }
@@ -81,7 +81,7 @@ impl Writer {
             let (batches, was_connected) = (self.waiting.clone(), self.session.is_some());
             let result = self.write_all(&batches).await;
             if result.is_err() {
-                (self.session, self.upserts) = (None, HashMap::new());
+                (self.session, self.tables) = (None, HashMap::new());
                 // A connection that was cut while idle says nothing about Postgres itself.
                 if was_connected {
                     continue;
@@ -108,8 +108,7 @@ impl Writer {
             if let Some(session) = &mut self.session
                 && let Ok(rows) = within(DEADLINE, feed::read_rows(session, refused.iter().cloned())).await
             {
-                let _ =
-                    self.engine.send(News::Changed { committed, rows, positions: Vec::new(), peers: None });
+                self.engine.send(News::Changed { committed, rows, positions: Vec::new(), peers: None });
             }
             // The feed may have passed on something newer meanwhile, so it has the last word.
             let _ = self.feed.send(Want::Rows(committed, refused));
@@ -138,7 +137,7 @@ impl Writer {
         Ok(refused)
     }
 
-    /// Returns the rows that Postgres left as they were.
+    /// Returns rows among which are all those that Postgres left as they were.
     async fn write<'b>(&mut self, writes: impl Iterator<Item = (&'b Write, Time)>) -> Result<Vec<RowKey>> {
         let (mut tables, mut is_late, now) = (Rows::new(), false, chrono::Utc::now());
         for (write, at) in writes {
@@ -147,38 +146,33 @@ impl Writer {
         }
         let session = self.database.session(&mut self.session).await?;
         let mut steps = Vec::new();
-        for (&(is_log, table), rows) in &tables {
-            if !self.upserts.contains_key(table) {
-                self.upserts.insert(table.to_owned(), upsert(session, table, is_log).await?);
+        for ((is_log, name), rows) in tables {
+            if !self.tables.contains_key(name) {
+                self.tables.insert(name.to_owned(), Table::prepare(session, name, is_log).await?);
             }
+            let table = &self.tables[name];
+            let (puts, deletes): (Vec<_>, Vec<_>) =
+                rows.into_values().partition(|(write, _)| write.row.is_some());
             // Deletes go first: a take-over frees the place that it then takes.
-            for (is_put, sql) in [(false, &delete(table)), (true, &self.upserts[table])] {
-                let rows: Vec<_> = rows.values().filter(|(write, _)| write.row.is_some() == is_put).collect();
-                if !rows.is_empty() {
-                    steps.push((session.prepared(sql).await?, json(&rows), table, is_put, rows));
-                }
-            }
+            steps.push((table.delete.clone(), Table::to_delete(&deletes, is_late), deletes, is_late));
+            steps.push((table.put.clone(), table.to_put(&puts, is_late)?, puts, true));
         }
+        steps.retain(|(_, _, rows, _)| !rows.is_empty());
         // The driver sends each request when it is first polled, so these go in order without waiting.
         let client = &session.client;
-        let queries = join_all(steps.iter().map(|(statement, json, ..)| async move {
-            client.query_one(statement, &[json, &is_late]).await
+        let queries = join_all(steps.iter().map(|(statement, parameters, ..)| {
+            client.execute_raw(statement, parameters.iter().map(|parameter| &**parameter))
         }));
-        let (begun, answers, committed) =
+        let (begun, counts, committed) =
             join3(client.batch_execute("BEGIN"), queries, client.batch_execute("COMMIT")).await;
         begun?;
         let mut refused = Vec::new();
-        for ((_, _, table, is_put, rows), answer) in steps.iter().zip(answers) {
-            let answer = answer?;
-            let done: HashSet<&str> = answer.get::<_, Vec<&str>>(0).into_iter().collect();
-            if let Some(source) =
-                TABLES.iter().find(|source| source.table == *table).filter(|_| *is_put || is_late)
+        for ((_, _, rows, may_be_refused), count) in steps.iter().zip(counts) {
+            if count? < rows.len() as u64
+                && *may_be_refused
+                && let Some(source) = TABLES.iter().find(|source| source.table == rows[0].0.table)
             {
-                refused.extend(
-                    rows.iter()
-                        .filter(|(write, _)| !done.contains(&*write.id))
-                        .map(|(write, _)| (source.table, write.id.clone())),
-                );
+                refused.extend(rows.iter().map(|(write, _)| (source.table, write.id.clone())));
             }
         }
         committed?;
@@ -189,60 +183,6 @@ impl Writer {
 /// Classes 22, 23 and 54: bad data, a broken constraint, or a value too large.
 fn is_bad_data(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::code);
-    code.is_some_and(|code| matches!(&code.code()[..2], "22" | "23" | "54"))
-}
-
-/// An array of the rows, each with its `id` and `written_at`.
-fn json(rows: &[&(&Write, Time)]) -> String {
-    let mut json = String::from("[");
-    let mut stamp = (None, String::new());
-    for (write, at) in rows {
-        if stamp.0 != Some(at) {
-            stamp = (Some(at), at.to_rfc3339());
-        }
-        let _ =
-            write!(json, "{{\"id\":{},\"written_at\":\"{}\"", serde_json::Value::from(&*write.id), stamp.1);
-        match write.row.as_ref().and_then(|row| row.get().strip_prefix('{')) {
-            Some(columns) => json.extend([",", columns, ","]),
-            None => json.push_str("},"),
-        }
-    }
-    json.pop();
-    json + "]"
-}
-
-fn quoted(identifier: &str) -> String {
-    format!("\"{}\"", identifier.replace('"', "\"\""))
-}
-
-/// Both statements take the rows and whether they are late, and give the ids that they changed.
-fn delete(table: &str) -> String {
-    format!(
-        "WITH done AS (DELETE FROM {} t USING json_to_recordset($1::text::json) AS r (id name_id, written_at timestamptz)
-         WHERE t.id = r.id AND (NOT $2 OR t.written_at <= r.written_at) RETURNING t.id) SELECT ARRAY(SELECT id::text FROM done)",
-        quoted(table)
-    )
-}
-
-async fn upsert(session: &Session, table: &str, is_log: bool) -> Result<String> {
-    let table = quoted(table);
-    let sql = "SELECT quote_ident(attname) FROM pg_attribute WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped AND attidentity = ''";
-    let columns: Vec<String> =
-        session.client.query(sql, &[&table]).await?.iter().map(|row| row.get(0)).collect();
-    let updates: Vec<_> = columns
-        .iter()
-        .filter(|column| *column != "id")
-        .map(|column| format!("{column} = excluded.{column}"))
-        .collect();
-    let on_conflict = match is_log {
-        true => "NOTHING".to_owned(),
-        false => {
-            format!("UPDATE SET {} WHERE NOT $2 OR t.written_at <= excluded.written_at", updates.join(", "))
-        }
-    };
-    let columns = columns.join(", ");
-    Ok(format!(
-        "WITH done AS (INSERT INTO {table} AS t ({columns}) SELECT {columns} FROM json_populate_recordset(NULL::{table}, $1::text::json)
-         WHERE $2::boolean IS NOT NULL ON CONFLICT (id) DO {on_conflict} RETURNING t.id) SELECT ARRAY(SELECT id::text FROM done)"
-    ))
+    error.is::<serde_json::Error>()
+        || code.is_some_and(|code| matches!(&code.code()[..2], "22" | "23" | "54"))
 }

@@ -111,12 +111,12 @@ impl Body {
         while let Some(clash) = [&self.text, &second.text].into_iter().find(|text| text.contains(&boundary)) {
             boundary = format!("mcx-{:x}", digest(&format!("{boundary}{clash}")));
         }
-        let frame = |part: &Self| {
-            format!("--{boundary}\r\nContent-Type: {}\r\n\r\n{}\r\n", part.content_type, part.text)
-        };
+        let [first, second] = [&self, &second].map(|part| {
+            ["--", &boundary, "\r\nContent-Type: ", &part.content_type, "\r\n\r\n", &part.text, "\r\n"]
+        });
         Self {
-            text: format!("{}{}--{boundary}--\r\n", frame(&self), frame(&second)),
-            content_type: format!("multipart/mixed;boundary={boundary}"),
+            text: [&first[..], &second, &["--", &boundary, "--\r\n"]].concat().concat(),
+            content_type: ["multipart/mixed;boundary=", &boundary].concat(),
         }
     }
 

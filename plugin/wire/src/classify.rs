@@ -85,17 +85,13 @@ enum Named {
 }
 
 fn named_service(headers: &Headers<'_>) -> Named {
-    let accepted = headers.icsi_refs("Accept-Contact");
+    let named = |icsi: &str| match Service::find(|names| names.icsi.eq_ignore_ascii_case(icsi)) {
+        Some(service) => Some(Named::Service(service)),
+        None => icsi.strip_prefix(Service::Mcdata.names().icsi)?.starts_with('.').then_some(Named::Other),
+    };
     let asserted = ["P-Asserted-Service", "P-Asserted-Service-Id", "P-Preferred-Service"].into_iter();
-    for icsi in asserted.flat_map(|name| headers.list(name)).chain(accepted.iter().map(String::as_str)) {
-        if let Some(service) = Service::find(|names| names.icsi.eq_ignore_ascii_case(icsi)) {
-            return Named::Service(service);
-        }
-        if icsi.strip_prefix(Service::Mcdata.names().icsi).is_some_and(|rest| rest.starts_with('.')) {
-            return Named::Other;
-        }
-    }
-    Named::Nothing
+    let accepted = || headers.icsi_refs("Accept-Contact").iter().find_map(|icsi| named(icsi));
+    asserted.flat_map(|name| headers.list(name)).find_map(named).or_else(accepted).unwrap_or(Named::Nothing)
 }
 
 struct Reader<'m, 'a> {

@@ -47,6 +47,11 @@ pub enum Error {
     Encrypted,
 }
 
+/// With no early exit, the compiler can test many bytes at once.
+pub(crate) fn has_byte(text: &str, test: impl Fn(u8) -> bool) -> bool {
+    text.bytes().fold(false, |found, byte| found | test(byte))
+}
+
 pub(crate) fn malformed(why: impl Into<String>) -> Error {
     Error::Malformed(why.into())
 }

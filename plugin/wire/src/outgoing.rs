@@ -40,7 +40,7 @@ impl Outgoing {
         let headers = vec![
             ("Accept-Contact", service.accept_feature()),
             ("Accept-Contact", service.accept_icsi()),
-            ("P-Asserted-Identity", format!("<{from}>")),
+            ("P-Asserted-Identity", ["<", from.as_str(), ">"].concat()),
             ("P-Asserted-Service", icsi.to_owned()),
             ("P-Asserted-Service-Id", icsi.to_owned()),
         ];
@@ -86,7 +86,10 @@ pub(crate) fn header_block(headers: &[(impl AsRef<str>, String)], body: Option<&
     let mut block = String::with_capacity(512);
     for (name, value) in headers.chain(body.map(|body| ("Content-Type", &body.content_type))) {
         block.extend([name, ": "]);
-        block.extend(value.split(char::is_control));
+        match crate::has_byte(value, |byte| !(b' '..=b'~').contains(&byte)) {
+            true => block.extend(value.split(char::is_control)),
+            false => block.push_str(value),
+        }
         block.push_str("\r\n");
     }
     block

@@ -73,12 +73,17 @@ impl Service {
 
     /// The `Accept-Contact` value that requires this service's ICSI (RFC 3841; TS 24.229 §7.2A.8).
     pub fn accept_icsi(self) -> String {
-        format!("*;+g.3gpp.icsi-ref=\"{}\";require;explicit", self.names().icsi.replace(':', "%3A"))
+        [
+            "*;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.",
+            self.names().name,
+            "\";require;explicit",
+        ]
+        .concat()
     }
 
     /// The `Accept-Contact` value that requires this service's media feature tag.
     pub fn accept_feature(self) -> String {
-        format!("*;+g.3gpp.{self};require;explicit")
+        ["*;+g.3gpp.", self.names().name, ";require;explicit"].concat()
     }
 }
 

@@ -152,6 +152,9 @@ fn split_outside_quotes(value: &str, separator: u8) -> impl Iterator<Item = &str
     let mut rest = Some(value);
     std::iter::from_fn(move || {
         let text = rest?;
+        if memchr(separator, text.as_bytes()).is_none() {
+            return rest.take().map(str::trim);
+        }
         let (mut quoted, mut bracketed, mut escaped) = (false, false, false);
         let at = text.bytes().position(|byte| {
             match byte {

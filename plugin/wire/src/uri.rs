@@ -11,6 +11,8 @@ use std::{
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
+use crate::has_byte;
+
 /// Kamailio refuses URIs of 1,024 bytes; this leaves room for parameters that a core adds.
 const MAX_LENGTH: usize = 512;
 
@@ -54,8 +56,8 @@ impl Uri {
     /// The spelling that all equal URIs share (RFC 3261 §19.1.4; RFC 3966 §4).
     pub fn key(&self) -> Cow<'_, str> {
         let text = self.as_str();
-        let plain = |byte: u8| !byte.is_ascii_uppercase() && !matches!(byte, b';' | b'?' | b'%');
-        if !text.starts_with("tel:") && text.bytes().all(plain) {
+        let varies = |byte: u8| byte.is_ascii_uppercase() | (byte == b';') | (byte == b'?') | (byte == b'%');
+        if !text.starts_with("tel:") && !has_byte(text, varies) {
             return Cow::Borrowed(text);
         }
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
@@ -91,7 +93,8 @@ impl FromStr for Uri {
         if text.len() > MAX_LENGTH {
             return Err(InvalidUri("it is longer than 512 characters"));
         }
-        if !text.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'<' | b'>' | b'"')) {
+        if has_byte(text, |byte| !byte.is_ascii_graphic() | (byte == b'<') | (byte == b'>') | (byte == b'"'))
+        {
             return Err(InvalidUri(
                 "spaces, control and non-ASCII characters, <, > and \" must be percent-encoded",
             ));
@@ -118,7 +121,7 @@ impl TryFrom<String> for Uri {
 
 impl PartialEq for Uri {
     fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0 || self.key() == other.key()
+        Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0 || self.key() == other.key()
     }
 }
 

@@ -10,7 +10,7 @@ use quick_xml::{
     events::{BytesStart, Event, attributes::Attributes},
 };
 
-use crate::{Error, malformed};
+use crate::{Error, has_byte, malformed};
 
 const MAX_DEPTH: usize = 32;
 const MAX_ATTRIBUTES: usize = 64;
@@ -38,8 +38,10 @@ fn not_well_formed(why: impl std::fmt::Display) -> Error {
 }
 
 fn check_characters(text: &str) -> Result<(), Error> {
-    let suspect = text.bytes().fold(false, |found, byte| found | (byte < 0x20) | (byte == 0xef));
-    if suspect && !text.chars().all(is_xml_char) {
+    if has_byte(text, |byte| {
+        (byte < 0x20) & (byte != b'\n') & (byte != b'\r') & (byte != b'\t') | (byte == 0xef)
+    }) && !text.chars().all(is_xml_char)
+    {
         return Err(not_well_formed("it holds a control character"));
     }
     Ok(())
@@ -269,6 +271,9 @@ impl Writer {
     }
 
     pub fn text(&mut self, text: &str) {
+        if !has_byte(text, |byte| !(b'\''..=b'~').contains(&byte) | (byte == b'<') | (byte == b'>')) {
+            return self.0.push_str(text);
+        }
         for c in text.chars() {
             match c {
                 '&' => self.0.push_str("&amp;"),

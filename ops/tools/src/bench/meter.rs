@@ -36,6 +36,11 @@ impl Cost {
         self.kamailio + self.postgres
     }
 
+    /// For a baseline that has no use for Postgres, whose chores must not count for it.
+    pub fn without_postgres(self) -> Self {
+        Self { postgres: 0.0, ..self }
+    }
+
     pub fn mean(self, other: Self) -> Self {
         Self {
             kamailio: self.kamailio.midpoint(other.kamailio),

@@ -109,18 +109,20 @@ impl Options {
         (0..3).map(|_| Self::cost(rig, name, traffic)).collect::<Result<_>>().map(Cost::median)
     }
 
-    fn with_baseline<T>(
+    fn with_baseline(
         rig: &mut Rig,
         baseline: Baseline,
-        measure: impl FnOnce(&Rig) -> Result<T>,
-    ) -> Result<T> {
+        measure: impl FnOnce(&Rig) -> Result<Cost>,
+    ) -> Result<Cost> {
         rig.lab.freeze("node0", true);
         rig.core.aim_at(baseline.start(&mut rig.lab)?);
-        let result = measure(rig)?;
+        let cost = measure(rig)?;
         baseline.stop(&mut rig.lab)?;
         rig.lab.freeze("node0", false);
         rig.core.aim_at(rig.lab.nodes[0].sip);
-        rig.lab.await_nodes("database: up").map(|()| result)
+        rig.lab
+            .await_nodes("database: up")
+            .map(|()| if baseline == Baseline::Scripted { cost } else { cost.without_postgres() })
     }
 
     /// The product's cost per report, between two runs of the floor. Gives both.

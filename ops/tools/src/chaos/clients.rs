@@ -95,12 +95,11 @@ impl Clients {
                 body.text.as_bytes(),
                 move |packet| drop(done.send(packet)),
             );
-            Ok(answer
-                .recv_timeout(Duration::from_secs(1))
-                .ok()
-                .flatten()
-                .filter(|packet| packet.status() == 200)
-                .map(drop))
+            let answer = answer.recv_timeout(Duration::from_secs(1)).ok().flatten();
+            let is_accepted = answer.is_some_and(|packet| packet.status() == 200);
+            // A node that stalls is a fault too, even if nobody injected it.
+            self.beliefs().has_fault |= !is_accepted;
+            Ok(is_accepted.then_some(()))
         })
     }
 

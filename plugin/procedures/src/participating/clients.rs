@@ -153,6 +153,7 @@ impl Server {
 
     pub(crate) fn contact_changed(&mut self, changed: &Contact) {
         let client = changed.party().at(&changed.address);
+        self.tracks.end_shortcuts(&client.party);
         match self.contact(&client) {
             None => self.tracks.remove(&client),
             Some(contact) if contact.seen_at != changed.seen_at => self.end_back_off(&client),

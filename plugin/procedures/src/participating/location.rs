@@ -1,10 +1,10 @@
 //! Location reports (§13.2.4), requests (§13.2.3) and configuration (§13.2.2).
 
 use chrono::TimeDelta;
-use mcx_geofence::Outcome;
+use mcx_geofence::{Outcome, Point, Subject};
 use mcx_model::Permission;
 use mcx_wire::{
-    Outgoing, Refusal, Response, Uri,
+    Outgoing, Refusal, Response, Service, Uri,
     body::digest,
     info::Info,
     location::{Configuration, Fix, LocationRequest, Report, Reporting},
@@ -17,6 +17,7 @@ use crate::{
     state::{
         Client, Party,
         records::{Contact, LocationQuery},
+        tracks::{Shortcut, Slot},
     },
 };
 
@@ -54,11 +55,54 @@ impl Server {
             && let Outcome::Moved { from } = self.tracks.advance(client, fix, emergency, self.now)
         {
             // Another node has judged the way since this one's last fix.
-            self.judge_position(client, from.filter(|_| was_here));
-            if self.adhoc_concern_changed(client) {
-                self.agenda.touch(client.party.clone());
+            self.moved(client, from.filter(|_| was_here));
+        }
+    }
+
+    fn moved(&mut self, client: &Client, from: Option<Point>) {
+        self.judge_position(client, from);
+        if self.adhoc_concern_changed(client) {
+            self.agenda.touch(client.party.clone());
+        }
+    }
+
+    /// Notes what the client's next report may leave out of [`take_fix`](Self::take_fix), and gives its slot.
+    pub(crate) fn open_shortcut(&mut self, client: &Client) -> Slot {
+        let (party, slot) = (&client.party, self.tracks.slot(client));
+        let is_followed = self.areas.follows_anybody() && self.is_followed(&party.id);
+        let shortcut = match is_followed || !self.tables.area_states.of(party).is_empty() {
+            _ if self.courier.has_lanes(party) => Shortcut::None,
+            true => Shortcut::Known,
+            false => Shortcut::Clear,
+        };
+        self.tracks.at_mut(slot).into_iter().for_each(|tracked| tracked.shortcut = shortcut);
+        slot
+    }
+
+    /// Most reports touch nothing but their own track and the index of areas. Returns false, having done
+    /// nothing, if this one must take the long way.
+    pub(crate) fn take_fix_by_shortcut(
+        &mut self,
+        slot: Slot,
+        service: Service,
+        sender: &Uri,
+        fix: Option<Fix>,
+        emergency: bool,
+    ) -> bool {
+        let shortcut = self.tracks.shortcut(slot, service, sender);
+        if let Some(fix) = fix.filter(|_| shortcut > Shortcut::None)
+            && let Some(Outcome::Moved { from }) = self.tracks.advance_at(slot, fix, emergency, self.now)
+            && let Some(tracked) = self.tracks.at(slot)
+        {
+            let place = Subject { track: Some(&tracked.track), came_from: from, ..Subject::default() };
+            if shortcut < Shortcut::Clear
+                || !self.alerts.adhoc.is_empty()
+                || self.areas.near(&place).next().is_some()
+            {
+                self.moved(&tracked.client.clone(), from);
             }
         }
+        shortcut > Shortcut::None
     }
 
     /// §13.2.3.2: a user asks where others are.

@@ -26,6 +26,11 @@ impl Party {
         Self { id: id.clone(), service }
     }
 
+    /// The primary key of its record called `name`. An id holds no slash, so the party can be read back from it.
+    pub(crate) fn row_id(&self, name: &str) -> String {
+        [&self.id, self.service.names().name, name].join("/")
+    }
+
     pub(crate) fn at(&self, address: &Uri) -> Client {
         Client { party: self.clone(), address: address.clone() }
     }

@@ -28,9 +28,11 @@ macro_rules! tables {
                 $(!self.$table.of(party).is_empty())||*
             }
 
-            /// Every party with a record; one may come more than once.
-            pub(crate) fn parties(&self) -> impl Iterator<Item = Party> {
-                std::iter::empty()$(.chain(self.$table.parties()))*
+            /// Every party with a record.
+            pub(crate) fn parties(&self) -> impl Iterator<Item = Party> + use<> {
+                let mut all = crate::Set::default();
+                $(all.extend(self.$table.parties());)*
+                all.into_iter()
             }
         }
 
@@ -39,6 +41,10 @@ macro_rules! tables {
 
             fn table(tables: &mut Tables) -> &mut Table<Self> {
                 &mut tables.$table
+            }
+
+            fn owner(&self) -> &Id {
+                &self.$owner
             }
 
             fn party(&self) -> Party {
@@ -87,6 +93,10 @@ pub(crate) struct Checkpoint {
 }
 
 impl Record for Contact {
+    fn address(&mut self) -> Option<&mut Uri> {
+        Some(&mut self.address)
+    }
+
     fn name(&self) -> Cow<'_, str> {
         self.address.key()
     }
@@ -110,6 +120,10 @@ pub(crate) struct Binding {
 }
 
 impl Record for Binding {
+    fn address(&mut self) -> Option<&mut Uri> {
+        Some(&mut self.address)
+    }
+
     fn name(&self) -> Cow<'_, str> {
         (&self.client_id).into()
     }
@@ -153,6 +167,10 @@ pub(crate) struct Publication {
 }
 
 impl Record for Publication {
+    fn address(&mut self) -> Option<&mut Uri> {
+        Some(&mut self.publisher)
+    }
+
     fn name(&self) -> Cow<'_, str> {
         let kind = match self.kind {
             Published::Settings => "settings",
@@ -190,6 +208,10 @@ pub(crate) struct Affiliation {
 }
 
 impl Record for Affiliation {
+    fn address(&mut self) -> Option<&mut Uri> {
+        Some(&mut self.address)
+    }
+
     fn name(&self) -> Cow<'_, str> {
         [&*self.group, &self.client_id].join(" ").into()
     }
@@ -216,6 +238,10 @@ pub(crate) struct Activation {
 }
 
 impl Record for Activation {
+    fn address(&mut self) -> Option<&mut Uri> {
+        Some(&mut self.address)
+    }
+
     fn name(&self) -> Cow<'_, str> {
         [&*self.functional_alias, &self.client_id].join(" ").into()
     }
@@ -226,6 +252,8 @@ impl Record for Activation {
 
     fn react(&self, server: &mut Server) {
         server.agenda.touch(self.party());
+        // An area may follow the alias, in any service.
+        server.touch_id(&self.user);
         server.touch_watched(Party::new(&self.functional_alias, self.service));
         server.areas.target_moved(&mcx_model::Follow::FunctionalAlias(self.functional_alias.clone()));
     }
@@ -311,6 +339,10 @@ impl AreaState {
 }
 
 impl Record for AreaState {
+    fn address(&mut self) -> Option<&mut Uri> {
+        Some(&mut self.address)
+    }
+
     fn name(&self) -> Cow<'_, str> {
         let group = self.group_uri.as_ref().map(Uri::key).unwrap_or_default();
         [&self.address.key(), self.kind.name(), &group].join(" ").into()
@@ -318,6 +350,11 @@ impl Record for AreaState {
 
     fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
         self.visits.iter().map(|visit| (&*visit.area).into())
+    }
+
+    fn react(&self, server: &mut Server) {
+        server.tracks.end_shortcuts(&self.party());
+        server.agenda.touch(self.party());
     }
 }
 

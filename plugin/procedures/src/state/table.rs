@@ -1,9 +1,11 @@
 //! A table of records in memory, filed by party and indexed by subject.
 
-use std::{borrow::Cow, collections::BTreeSet};
+use std::{borrow::Cow, collections::BTreeSet, hash::BuildHasher};
 
+use foldhash::fast::RandomState;
+use hashbrown::{HashTable, hash_table::Entry};
 use mcx_model::Id;
-use mcx_wire::Service;
+use mcx_wire::{Service, Uri};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Party, records::Tables};
@@ -14,6 +16,7 @@ pub(crate) trait Filed: Sized {
     /// The table in Postgres. The record's fields are its columns.
     const TABLE: &str;
     fn table(tables: &mut Tables) -> &mut Table<Self>;
+    fn owner(&self) -> &Id;
     fn party(&self) -> Party;
 }
 
@@ -29,33 +32,78 @@ pub(crate) trait Record:
         std::iter::empty()
     }
 
+    /// The client's address in it, which it can share with the user's profile to save memory.
+    fn address(&mut self) -> Option<&mut Uri> {
+        None
+    }
+
     /// Notes what must be looked at again now that this record has come, changed or gone.
     fn react(&self, server: &mut Server) {
         server.agenda.touch(self.party());
     }
 
-    /// The primary key. An id holds no slash, so the party can be read back from it.
     fn id(&self) -> String {
-        let party = self.party();
-        [&party.id, party.service.names().name, &self.name()].join("/")
+        self.party().row_id(&self.name())
+    }
+}
+
+/// The parties with a record about one subject. Millions of subjects have just one.
+#[derive(Debug)]
+enum Owners {
+    One(Id),
+    #[expect(clippy::box_collection, reason = "it keeps the usual case small")]
+    Many(Box<BTreeSet<Id>>),
+}
+
+impl Owners {
+    fn iter(&self) -> impl Iterator<Item = &Id> {
+        let (one, many) = match self {
+            Self::One(id) => (Some(id), None),
+            Self::Many(ids) => (None, Some(ids.iter())),
+        };
+        one.into_iter().chain(many.into_iter().flatten())
+    }
+
+    fn add(&mut self, id: &Id) {
+        match self {
+            Self::One(held) if held == id => {}
+            Self::One(held) => *self = Self::Many(Box::new([held.clone(), id.clone()].into())),
+            Self::Many(ids) => drop(ids.insert(id.clone())),
+        }
+    }
+
+    /// Returns whether that leaves none.
+    fn remove(&mut self, id: &Id) -> bool {
+        match self {
+            Self::One(held) => held == id,
+            Self::Many(ids) => ids.remove(id) && ids.is_empty(),
+        }
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct Table<R> {
-    rows: [Map<Id, Vec<R>>; 3],
-    by_subject: [Map<Box<str>, BTreeSet<Id>>; 3],
+    /// For each service, each party's records; never none.
+    rows: [HashTable<Box<[R]>>; 3],
+    by_subject: [Map<Box<str>, Owners>; 3],
+    hasher: RandomState,
 }
 
 impl<R> Default for Table<R> {
     fn default() -> Self {
-        Self { rows: Default::default(), by_subject: Default::default() }
+        Self { rows: Default::default(), by_subject: Default::default(), hasher: RandomState::default() }
     }
 }
 
 impl<R: Record> Table<R> {
     pub(crate) fn of(&self, party: &Party) -> &[R] {
-        self.rows[party.service as usize].get(&party.id).map_or(&[], Vec::as_slice)
+        let parties = &self.rows[party.service as usize];
+        if parties.is_empty() {
+            return &[];
+        }
+        parties
+            .find(self.hasher.hash_one(&party.id), |rows| *rows[0].owner() == party.id)
+            .map_or(&[], |rows| rows)
     }
 
     pub(crate) fn get(&self, party: &Party, name: &str) -> Option<&R> {
@@ -68,13 +116,11 @@ impl<R: Record> Table<R> {
     }
 
     pub(crate) fn parties(&self) -> impl Iterator<Item = Party> {
-        Service::ALL
-            .into_iter()
-            .flat_map(|service| self.rows[service as usize].keys().map(move |id| Party::new(id, service)))
+        self.rows.iter().flatten().map(|rows| rows[0].party())
     }
 
     pub(crate) fn party_count(&self) -> usize {
-        self.rows.iter().map(Map::len).sum()
+        self.rows.iter().map(HashTable::len).sum()
     }
 
     pub(crate) fn parties_about(
@@ -85,7 +131,7 @@ impl<R: Record> Table<R> {
         self.by_subject[service as usize]
             .get(subject)
             .into_iter()
-            .flatten()
+            .flat_map(Owners::iter)
             .map(move |id| Party::new(id, service))
     }
 
@@ -100,16 +146,28 @@ impl<R: Record> Table<R> {
             (&mut self.rows[party.service as usize], &mut self.by_subject[party.service as usize]);
         for subject in row.iter().flat_map(R::subjects) {
             match index.get_mut(&*subject) {
-                Some(ids) => drop(ids.insert(party.id.clone())),
-                None => drop(index.insert(subject.into(), [party.id.clone()].into())),
+                Some(owners) => owners.add(&party.id),
+                None => drop(index.insert(subject.into(), Owners::One(party.id.clone()))),
             }
         }
-        let rows = parties.entry(party.id.clone()).or_default();
-        let old = match (rows.iter().position(|row| row.name() == name), row) {
+        let hash = |id: &Id| self.hasher.hash_one(id);
+        let mut held = match parties.entry(
+            hash(&party.id),
+            |rows| *rows[0].owner() == party.id,
+            |rows| hash(rows[0].owner()),
+        ) {
+            Entry::Occupied(held) => held,
+            Entry::Vacant(vacant) => {
+                vacant.insert([row?].into());
+                return None;
+            }
+        };
+        let at = held.get().iter().position(|row| row.name() == name);
+        let mut rows = std::mem::take(held.get_mut()).into_vec();
+        let old = match (at, row) {
             (Some(at), Some(row)) => Some(std::mem::replace(&mut rows[at], row)),
             (Some(at), None) => Some(rows.remove(at)),
             (None, row) => {
-                // Most parties have one record of a kind, and there may be millions of parties.
                 rows.reserve_exact(1);
                 rows.extend(row);
                 None
@@ -117,13 +175,15 @@ impl<R: Record> Table<R> {
         };
         for subject in old.iter().flat_map(R::subjects) {
             if !rows.iter().flat_map(R::subjects).any(|kept| kept == subject)
-                && index.get_mut(&*subject).is_some_and(|ids| ids.remove(&party.id) && ids.is_empty())
+                && index.get_mut(&*subject).is_some_and(|owners| owners.remove(&party.id))
             {
                 index.remove(&*subject);
             }
         }
         if rows.is_empty() {
-            parties.remove(&party.id);
+            held.remove();
+        } else {
+            *held.get_mut() = rows.into();
         }
         old
     }
