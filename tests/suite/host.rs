@@ -1,4 +1,4 @@
-//! The module inside Kamailio: start-up, trust, bad input, and faults.
+//! The module inside Kamailio: start-up, trust and bad input.
 
 use std::{net::UdpSocket, process::Command};
 
@@ -13,7 +13,68 @@ use crate::{
     world::{PATIENCE, Text, World},
 };
 
-scenarios!(both: bad_input_is_refused_with_its_reason, what_is_not_ours_goes_back_to_the_script; pure:);
+scenarios!(both: bad_input_is_refused_with_its_reason, what_is_not_ours_goes_back_to_the_script,
+    what_sip_asks_to_refuse_is_refused, each_limit_is_named, identifiers_stay_text;
+    pure: a_peer_cannot_pile_up_affiliations);
+
+fn what_sip_asks_to_refuse_is_refused(w: &mut World) {
+    w.yard();
+    let report = [location((50.0, 4.0), "")];
+    w.request("ann", "MESSAGE", "Require: sec-agree, teleport\r\n", &report)
+        .is(420)
+        .has("Unsupported: teleport\r\n");
+    w.request("ann", "MESSAGE", "Require: sec-agree\r\n", &report).is(200);
+    w.request("ann", "MESSAGE", "Require: teleport\r\n", &[("text/plain", "hello".into())]).is(501);
+    w.request("ann", "MESSAGE", "e: gzip\r\n", &[(LOCATION, "\x1f".into())])
+        .is(415)
+        .has("Accept-Encoding: identity");
+    let tag = w.affiliate("ann", &["yard"]).header("SIP-ETag");
+    w.publish("ann", &format!("{FOREVER}SIP-If-Match: {tag}, {tag}\r\n"), &[]).is(400);
+    w.publish("ann", &format!("{FOREVER}SIP-If-Match: {tag}\r\n"), &[("text/plain", "x".into())])
+        .is(415)
+        .has("application/pidf+xml");
+    w.request("ann", "MESSAGE", &format!("{ICSI}Require: teleport\r\n"), &[info("yard", RAISE)]).is(200);
+}
+
+fn each_limit_is_named(w: &mut World) {
+    w.yard();
+    w.emergency("ann", "yard", &format!("{RAISE}{}", " ".repeat(49 * 1024)))
+        .is(413)
+        .has("larger than 49152 bytes");
+    w.request("ann", "MESSAGE", ICSI, &vec![info("yard", RAISE); 17]).is(413).has("more than 16 parts");
+    w.affiliate_as("ann", "ann", "cab", &["yard"; 501]).is(413).has("500");
+    w.affiliate_as("ann", "ann", &"c".repeat(513), &["yard"]).is(413).has("512");
+    w.affiliate_as("ann", "ann", &"c".repeat(512), &["yard"; 500]).is(200);
+}
+
+fn identifiers_stay_text(w: &mut World) {
+    const SLY: &str = "a&#13;&#10;Evil: &quot;b&amp;&lt;c&gt;";
+    w.yard();
+    w.subscribe("bob", "bob", "").is(200);
+    w.hears("bob-watch");
+    w.affiliate_as("bob", "bob", SLY, &["yard"]).is(200);
+    w.hears("bob-watch").has(&format!("<tuple id=\"{SLY}\">")).lacks("\nEvil");
+    let client = format!("{RAISE}<$-client-id>{SLY}</$-client-id>");
+    w.request("ann", "MESSAGE", ICSI, &[info("yard", &client)]).is(200);
+    w.hears("ann").says("client-id", SLY).lacks("\nEvil");
+    w.hears("bob").says("mc-org", "North &amp; &lt;Rail&gt;");
+    w.request("ann", "MESSAGE", ICSI, &[info(SLY, RAISE)]).is(400).lacks("\nEvil");
+    let refusal =
+        w.request("ann", "MESSAGE", ICSI, &[(INFO, "<a></b\"\r\nEvil: 1>".into())]).is(400).lacks("\nEvil");
+    assert_eq!(refusal.header("Warning").matches('"').count(), 2);
+}
+
+fn a_peer_cannot_pile_up_affiliations(w: &mut World) {
+    w.yard();
+    for group in (0..5).map(|number| format!("g{number}")) {
+        w.group(&group, &["ann"]);
+        let clients: String =
+            (0..500).map(|client| format!("<a:affiliation client=\"c{client}\"/>")).collect();
+        let document = pidf("PresInfo", &group, "sip:ann@mcx.example", &clients, "");
+        w.publish("peer", FOREVER, &[info(&group, &uri("$-calling-user-id", "ann")), document]).is(200);
+    }
+    assert_eq!(w.simulation().count("affiliations"), 2000);
+}
 
 fn bad_input_is_refused_with_its_reason(w: &mut World) {
     w.yard();
@@ -74,7 +135,8 @@ pub fn with(parameters: &[(&str, &str)]) -> Options {
     }
 }
 
-fn story(w: &mut World) {
+/// Bob affiliates, and hears Ann's alert and its cancellation.
+pub fn story(w: &mut World) {
     w.affiliate("bob", &["yard"]);
     for (elements, state) in [(RAISE, "true"), (CANCEL, "false")] {
         w.signals("ann", elements);
@@ -183,47 +245,6 @@ fn a_panic_costs_one_request_and_garbage_nothing() {
         socket.send_to(&body, w.host().lab.nodes[0].sip).unwrap();
     }
     story(w);
-}
-
-#[test]
-fn alerts_go_on_without_postgres_and_survive_a_kill_meanwhile() {
-    let w = &mut World::real(Options::default());
-    w.yard();
-    w.host().lab.stop("postgres").unwrap();
-    story(w);
-    w.signals("cy", RAISE);
-    let lab = &mut w.host().lab;
-    lab.kill("node0").and_then(|()| lab.start("node0")).unwrap();
-    w.emergency("ann", "yard", RAISE).is(503).has("Retry-After");
-    w.request("ann", "MESSAGE", "", &[("text/plain", "hello".into())]).is(501);
-    let lab = &mut w.host().lab;
-    lab.start("postgres").and_then(|()| lab.start("node0")).unwrap();
-    let alerts = wait_until("the API", PATIENCE, || Ok(lab.client().items("/alerts").ok())).unwrap();
-    assert_eq!(
-        alerts.iter().map(|alert| [&alert["originator"], &alert["group"]]).collect::<Vec<_>>(),
-        [["cy", "yard"]]
-    );
-}
-
-#[test]
-fn another_node_takes_over_what_a_dead_one_owed() {
-    let w = &mut World::real(Options { nodes: 2, ..Options::default() });
-    w.yard();
-    wait_until("the other node", PATIENCE, || {
-        Ok(w.host().lab.rpc("node0", &["mcx.status"])?.contains("other_nodes: 1").then_some(()))
-    })
-    .unwrap();
-    w.restart();
-    w.affiliate("bob", &["yard"]);
-    w.host().node = 1;
-    wait_until("the group", PATIENCE, || {
-        Ok(w.emergency("ann", "yard", RAISE).0.contains(" 200 ").then_some(()))
-    })
-    .unwrap();
-    w.answers("bob", 480).has(&w.host().lab.nodes[0].sip.to_string());
-    w.host().lab.kill("node0").unwrap();
-    let other = format!("UDP {}", w.host().lab.nodes[1].sip);
-    assert!((0..5).any(|_| w.hears("bob").says("alert-ind", "true").0.contains(&other)));
 }
 
 #[test]
@@ -348,28 +369,4 @@ fn the_client_command_confirms_or_fails() {
     run("activate sip:driver.4711@mcx.example").has("status: 0");
     run("alert sip:valley@mcx.example --json").has("status: 0").has("\"received\":\"receipt\"");
     run("cancel sip:valley@mcx.example").has("status: 0").has("receipt: it is cancelled");
-}
-
-#[test]
-fn a_flood_of_alerts_is_refused_and_others_get_through() {
-    let w = &mut World::real(Options::default());
-    w.yard();
-    let (core, node) =
-        (w.host().core.clone(), mcx_ue::Peer { address: w.host().lab.nodes[0].sip, tcp: true });
-    let ((done, answers), body) = (std::sync::mpsc::channel(), info("yard", RAISE).1.replace('$', "mcptt"));
-    for number in 0..5000 {
-        let dialog = format!(
-            "From: <sip:eve@ims.example>;tag=t\r\nTo: <{PF}>\r\nCall-ID: {number}\r\nCSeq: 1 MESSAGE\r\n"
-        );
-        let headers =
-            format!("{dialog}P-Asserted-Identity: <sip:eve@ims.example>\r\n{ICSI}Content-Type: {INFO}\r\n");
-        let done = done.clone();
-        core.send(node, "MESSAGE", PF, &headers.replace('$', "mcptt"), body.as_bytes(), move |answer| {
-            drop(done.send(answer))
-        });
-    }
-    story(w);
-    let refused =
-        answers.iter().take(5000).flatten().find(|answer| answer.status() == 500).expect("none was refused");
-    Text(refused.text()).has("Retry-After");
 }

@@ -19,6 +19,8 @@ mod alerts;
 mod api;
 mod areas;
 mod client;
+mod cluster;
+mod faults;
 mod geodata;
 mod host;
 mod integration;

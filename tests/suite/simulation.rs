@@ -70,6 +70,10 @@ impl Simulation {
         self.pass(0.0);
     }
 
+    pub fn count(&self, table: &str) -> usize {
+        self.rows.keys().filter(|(found, _)| found == table).count()
+    }
+
     /// A crash: all that is not in the rows is lost.
     pub fn restart(&mut self) {
         (self.server, self.sent) =

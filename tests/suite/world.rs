@@ -2,6 +2,7 @@
 
 use std::{
     io::Write,
+    net::SocketAddr,
     path::{Path, PathBuf},
     process::{Command, Stdio},
     sync::mpsc::Receiver,
@@ -111,6 +112,8 @@ pub struct Real {
     incoming: Receiver<Incoming>,
     waiting: Vec<Incoming>,
     pub node: usize,
+    /// Where requests go instead of to that node.
+    pub front: Option<SocketAddr>,
     pub tcp: bool,
 }
 
@@ -143,6 +146,7 @@ impl World {
                 incoming,
                 waiting: Vec::new(),
                 node: 0,
+                front: None,
                 tcp: false,
             })),
             service: "mcptt",
@@ -159,14 +163,28 @@ impl World {
         simulation
     }
 
-    /// Returns when a node has seen all earlier writes and stored all its own: an action that changes
-    /// nothing goes through the same log, and the same queue of writes.
+    /// Requests go to this node from now on.
+    pub fn on(&mut self, node: usize) -> &mut Self {
+        self.host().node = node;
+        self
+    }
+
+    /// Returns when every node has seen all earlier writes, and one has stored all its own: an action that
+    /// changes nothing goes through the same log, and the same queue of writes.
     pub fn barrier(&mut self) {
-        if let Backend::Real(real) = &self.backend {
-            real.lab
-                .client()
-                .expect("POST", "/users/barrier/deaffiliate", &json!({"group": "barrier"}))
-                .unwrap();
+        let Backend::Real(real) = &self.backend else { return };
+        let (lab, api) = (&real.lab, real.lab.client());
+        api.expect("POST", "/users/barrier/deaffiliate", &json!({"group": "barrier"})).unwrap();
+        if lab.nodes.len() > 1 && (0..lab.nodes.len()).all(|node| lab.is_running(&format!("node{node}"))) {
+            let count = api.items("/groups").unwrap().len() + 1;
+            let name = format!("barrier-{}", fastrand::u64(..));
+            api.expect(
+                "PUT",
+                &format!("/groups/{name}"),
+                &json!({"group_id": format!("sip:{name}@groups.example")}),
+            )
+            .unwrap();
+            lab.await_nodes(&format!("groups: {count}")).unwrap();
         }
     }
 
@@ -232,7 +250,8 @@ impl World {
             Backend::Pure(simulation) => simulation
                 .request(&[format!("{method} {uri} SIP/2.0\r\n{headers}\r\n").as_bytes(), &body].concat()),
             Backend::Real(real) => {
-                let peer = Peer { address: real.lab.nodes[real.node].sip, tcp: real.tcp };
+                let peer =
+                    Peer { address: real.front.unwrap_or(real.lab.nodes[real.node].sip), tcp: real.tcp };
                 real.core.request(peer, method, uri, &headers, &body).expect("no answer").text()
             }
         };
@@ -289,13 +308,23 @@ impl World {
         if let Backend::Pure(simulation) = &mut self.backend {
             return simulation.restart();
         }
-        let mut database = self.host().lab.cluster.connect().unwrap();
-        let unrecorded = "SELECT FROM deliveries WHERE sender <> '' UNION ALL SELECT FROM area_states WHERE sender <> ''
-            UNION ALL SELECT FROM notices WHERE sender <> '' UNION ALL SELECT FROM subscriptions WHERE notified IS NULL";
-        mcx_tools::wait_until("answers on record", PATIENCE, || {
-            Ok(database.query(unrecorded, &[])?.is_empty().then_some(()))
-        })
-        .unwrap();
+        self.answers_are_on_record();
         self.host().lab.kill("node0").and_then(|()| self.host().lab.start("node0")).unwrap();
+    }
+
+    pub fn answers_are_on_record(&mut self) {
+        self.awaits_rows(
+            "SELECT FROM deliveries WHERE sender <> '' UNION ALL SELECT FROM area_states WHERE sender <> ''
+            UNION ALL SELECT FROM notices WHERE sender <> '' UNION ALL SELECT FROM subscriptions WHERE notified IS NULL",
+            0,
+        );
+    }
+
+    /// Waits until the query gives so many rows.
+    #[track_caller]
+    pub fn awaits_rows(&mut self, query: &str, rows: usize) {
+        let mut database = self.host().lab.cluster.connect().unwrap();
+        let has_them = || Ok((database.query(query, &[])?.len() == rows).then_some(()));
+        mcx_tools::wait_until(&format!("{rows} of {query}"), PATIENCE, has_them).unwrap();
     }
 }

@@ -78,9 +78,14 @@ impl Database {
                 notified("");
             });
             let session = Session { client, statements: HashMap::new(), driver };
-            // A node that freezes inside a transaction must not keep its locks from the others.
-            let setup = "SELECT set_config('mcx.node', $1, false), set_config('TimeZone', 'UTC', false), set_config('jit', 'off', false),
-                set_config('idle_in_transaction_session_timeout', '3s', false)";
+            // A node that freezes inside a transaction must not keep its locks from the others. The rest
+            // overrides server defaults under which a commit would not be durable, an alias's limit would be
+            // checked against an old snapshot, a load would be cut short or a position rounded.
+            let setup = "SELECT set_config(name, value, false) FROM (VALUES ('mcx.node', $1), ('TimeZone', 'UTC'), ('jit', 'off'),
+                ('idle_in_transaction_session_timeout', '3s'),
+                ('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on')),
+                ('default_transaction_isolation', 'read committed'), ('statement_timeout', '0'), ('extra_float_digits', '1')
+            ) AS settings (name, value)";
             session.client.execute(setup, &[&self.node]).await?;
             Ok(session)
         })

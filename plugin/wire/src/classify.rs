@@ -16,6 +16,8 @@ use crate::{
 
 const MAX_BODY: usize = 48 * 1024;
 const MAX_ROUTES: usize = 16;
+/// What `Require` may name: caller preferences, a list of targets, and what is meant for the first hop.
+const OPTION_TAGS: [&str; 4] = ["pref", "recipient-list-message", "sec-agree", "path"];
 
 /// The public service identities of this server.
 #[derive(Debug, Clone)]
@@ -70,10 +72,31 @@ pub fn classify(message: &Message<'_>, ours: &Identities) -> Result<Option<Reque
         info: Box::default(),
     };
     let kind = reader.split().and_then(|()| read(&mut reader));
+    let kind = check_general_headers(&message.headers, kind);
     let service = reader.service.unwrap_or(Service::Mcptt);
     let to_controlling = target.is_some() && target == ours.controlling;
     let request = |kind| Request { service, senders, to_controlling, info: reader.info, kind };
     kind.map(|kind| kind.map(request)).map_err(|refusal| (service, refusal))
+}
+
+/// RFC 3261 §8.2.2.3 and §8.2.3. They come last, since they are for whoever the request belongs to.
+fn check_general_headers(headers: &Headers<'_>, reading: Reading) -> Reading {
+    match &reading {
+        Err(Refusal::Unreadable(_))
+            if headers.list("Content-Encoding").any(|coding| !coding.eq_ignore_ascii_case("identity")) =>
+        {
+            Err(Refusal::Unsupported("Accept-Encoding", "identity"))
+        }
+        // An alert is better heard than not, and a refused REGISTER may cost the user their registration.
+        Ok(None | Some(Kind::Emergency(_) | Kind::Register(_))) | Err(_) => reading,
+        Ok(_) => {
+            let is_unknown = |tag: &&str| {
+                !tag.is_empty() && !OPTION_TAGS.iter().any(|known| known.eq_ignore_ascii_case(tag))
+            };
+            let unknown: Vec<_> = headers.list("Require").filter(is_unknown).collect();
+            if unknown.is_empty() { reading } else { Err(Refusal::BadExtension(unknown.join(", "))) }
+        }
+    }
 }
 
 #[derive(PartialEq)]
@@ -226,14 +249,23 @@ impl Reader<'_, '_> {
             return Ok(None);
         }
         self.check_size()?;
-        self.read_info()?;
+        let has_info = self.read_info()?;
         let package = match sip::bare(headers.get("Event").unwrap_or_default()) {
             "presence" => Package::Presence,
             "poc-settings" => Package::PocSettings,
             _ => return Err(Refusal::BadEvent),
         };
-        if let Some(settings) = self.parts.get("application/poc-settings+xml") {
-            crate::xml::Document::parse(settings)?;
+        // RFC 3903 §6 steps 3 and 5.
+        if headers.list("SIP-If-Match").count() > 1 {
+            return Err(malformed("SIP-If-Match holds more than one entity tag").into());
+        }
+        let settings =
+            self.parts.get("application/poc-settings+xml").map(crate::xml::Document::parse).transpose()?;
+        if !self.message.body.is_empty() && !has_info && pidf.is_none() && settings.is_none() {
+            return Err(Refusal::Unsupported(
+                "Accept",
+                "multipart/mixed, application/pidf+xml, application/poc-settings+xml",
+            ));
         }
         Ok(Some(Kind::Publish(Publish {
             package,

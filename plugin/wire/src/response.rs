@@ -38,6 +38,10 @@ pub enum Refusal {
     LocationRequestDenied,
     LocationConfigurationDenied,
     AliasDenied,
+    /// 415, with the header that says what would do (RFC 3261 §8.2.3).
+    Unsupported(&'static str, &'static str),
+    /// 420, for these option tags (RFC 3261 §8.2.2.3).
+    BadExtension(String),
     UnknownEntityTag,
     IntervalTooBrief,
     UnknownDialog,
@@ -109,6 +113,8 @@ impl Refusal {
             Self::AliasDenied => {
                 coded(403, [201; 3], "user not authorized to change the functional alias status")
             }
+            Self::Unsupported(..) => (415, None),
+            Self::BadExtension(_) => (420, None),
             Self::UnknownEntityTag => (412, None),
             Self::IntervalTooBrief => (423, None),
             Self::UnknownDialog => (481, None),
@@ -133,6 +139,8 @@ impl Refusal {
             Self::PreconfiguredGroup if service == Service::Mcdata => {
                 response.with_body(not_raised.body(service))
             }
+            Self::Unsupported(header, accepted) => response.with(header, accepted),
+            Self::BadExtension(tags) => response.with("Unsupported", quoted(tags)),
             Self::IntervalTooBrief => response.with("Min-Expires", FOREVER),
             Self::BadEvent => response.with("Allow-Events", "presence, poc-settings"),
             Self::Unavailable(_) | Self::NoResources(_) => response.with("Retry-After", 1),
@@ -210,6 +218,7 @@ impl Response {
             412 => "Conditional Request Failed",
             413 => "Request Entity Too Large",
             415 => "Unsupported Media Type",
+            420 => "Bad Extension",
             423 => "Interval Too Brief",
             480 => "Temporarily Unavailable",
             481 => "Call/Transaction Does Not Exist",

@@ -13,6 +13,7 @@ fn full_name(name: &str) -> &str {
     match letter.to_ascii_lowercase() {
         b'a' => "Accept-Contact",
         b'c' => "Content-Type",
+        b'e' => "Content-Encoding",
         b'f' => "From",
         b'i' => "Call-ID",
         b'l' => "Content-Length",

@@ -1,0 +1,213 @@
+//! One node under faults: Postgres away, a full journal, copies of requests, silent clients and floods.
+
+use std::net::UdpSocket;
+
+use mcx_tools::{lab::Options, wait_until};
+use serde_json::json;
+
+use crate::{
+    host::{story, with},
+    messages::*,
+    world::{PATIENCE, Text, World},
+};
+
+scenarios!(both: a_request_that_comes_again_after_a_crash_takes_effect_once, a_crash_in_mid_fan_out_repeats_only_what_was_unanswered;
+    pure: silent_clients_hold_nobody_up_and_their_retries_are_bounded);
+
+fn a_request_that_comes_again_after_a_crash_takes_effect_once(w: &mut World) {
+    w.yard();
+    w.affiliate("bob", &["yard"]);
+    let headers = format!(
+        "From: <sip:ann@ims.example>;tag=t\r\nTo: <{PF}>\r\nCall-ID: once\r\nCSeq: 1 MESSAGE\r\n{ICSI}"
+    );
+    w.request("ann", "MESSAGE", &headers, &[info("yard", RAISE)]).is(200);
+    w.hears("ann");
+    w.hears("bob");
+    w.signals("ann", CANCEL);
+    w.hears("bob");
+    w.restart();
+    w.request("ann", "MESSAGE", &headers, &[info("yard", RAISE)]).is(200);
+    w.is_quiet();
+}
+
+fn a_crash_in_mid_fan_out_repeats_only_what_was_unanswered(w: &mut World) {
+    w.yard();
+    w.affiliate("bob", &["yard"]);
+    w.affiliate("cy", &["yard"]);
+    w.signals("ann", RAISE);
+    w.hears("bob");
+    w.answers("cy", 480);
+    w.restart();
+    w.report("cy", (50.0, 4.0), "");
+    w.hears("cy").says("alert-ind", "true");
+    w.is_quiet();
+}
+
+fn silent_clients_hold_nobody_up_and_their_retries_are_bounded(w: &mut World) {
+    let names: Vec<_> = (0..1500).map(|number| format!("u{number}")).collect();
+    names.iter().for_each(|name| w.user(name, json!({})));
+    w.yard();
+    w.group("yard", &names.iter().map(String::as_str).chain(["ann", "bob"]).collect::<Vec<_>>());
+    names.iter().for_each(|name| drop(w.affiliate(name, &["yard"])));
+    w.signals("ann", RAISE);
+    assert_eq!(w.simulation().sent.drain(..).count(), 1500);
+    for _ in 0..5 {
+        // All time out, and are then due again.
+        w.simulation().pass(46.0);
+        w.simulation().pass(31.0);
+        assert_eq!(w.simulation().sent.drain(..).count(), 1000);
+    }
+    w.affiliate("bob", &["yard"]);
+    w.hears("bob").says("alert-ind", "true");
+}
+
+#[test]
+fn copies_of_a_datagram_take_effect_once() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let (kind, body) = pidf("PresInfo", "bob", "cab", "<a:affiliation group=\"sip:yard@mcx.example\"/>", "");
+    let (via, body) = (socket.local_addr().unwrap(), body.replace('$', "mcptt"));
+    let request = format!(
+        "PUBLISH {PF} SIP/2.0\r\nVia: SIP/2.0/UDP {via};branch=z9hG4bKonce\r\nFrom: <sip:bob@ims.example>;tag=t\r\nTo: <{PF}>\r\n\
+         Call-ID: once\r\nCSeq: 1 PUBLISH\r\nP-Asserted-Identity: <sip:bob@ims.example>\r\nEvent: presence\r\n{FOREVER}\
+         Content-Type: {kind}\r\nContent-Length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    let mut tags = Vec::new();
+    for copies in [5, 1] {
+        (0..copies).for_each(|_| drop(socket.send_to(request.as_bytes(), w.host().lab.nodes[0].sip)));
+        let mut answer = [0; 2048];
+        let length = socket.recv(&mut answer).unwrap();
+        tags.push(Text(String::from_utf8_lossy(&answer[..length]).into()).is(200).header("SIP-ETag"));
+    }
+    assert_eq!(tags[0], tags[1]);
+    w.barrier();
+    w.awaits_rows("SELECT FROM publications WHERE version = 1", 1);
+}
+
+#[test]
+fn alerts_go_on_without_postgres_and_survive_a_kill_meanwhile() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    w.host().lab.stop("postgres").unwrap();
+    story(w);
+    w.signals("cy", RAISE);
+    let lab = &mut w.host().lab;
+    lab.kill("node0").and_then(|()| lab.start("node0")).unwrap();
+    w.emergency("ann", "yard", RAISE).is(503).has("Retry-After");
+    w.request("ann", "MESSAGE", "", &[("text/plain", "hello".into())]).is(501);
+    let lab = &mut w.host().lab;
+    lab.start("postgres").and_then(|()| lab.start("node0")).unwrap();
+    let alerts = wait_until("the API", PATIENCE, || Ok(lab.client().items("/alerts").ok())).unwrap();
+    assert_eq!(
+        alerts.iter().map(|alert| [&alert["originator"], &alert["group"]]).collect::<Vec<_>>(),
+        [["cy", "yard"]]
+    );
+}
+
+#[test]
+fn everything_goes_on_while_postgres_is_frozen_or_cut_off() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    w.put("/areas/a", json!({"kind": "emergency-alert", "buffer_m": 99, "geometry": {"type": "Point", "coordinates": [4, 50]}}));
+    w.host().lab.freeze("postgres", true);
+    w.report("cy", (50.0, 4.0), "");
+    w.hears("cy").says("area-ind", "true");
+    w.signals("ann", RAISE);
+    w.affiliate("bob", &["yard"]);
+    w.hears("bob").says("alert-ind", "true");
+    w.host().lab.freeze("postgres", false);
+    w.host().lab.cluster.cut_nodes_off().unwrap();
+    w.signals("ann", CANCEL);
+    w.hears("bob").says("alert-ind", "false");
+    w.awaits_rows("SELECT FROM deliveries WHERE state = 'cancelled' UNION ALL SELECT FROM positions", 2);
+    w.host().lab.await_nodes("journal_bytes: 0").unwrap();
+    w.is_quiet();
+}
+
+#[test]
+fn with_a_full_journal_alerts_are_heard_but_not_acknowledged() {
+    let w = &mut World::real(with(&[("journal_size_mb", "1")]));
+    w.yard();
+    w.affiliate("bob", &["yard"]);
+    w.host().lab.stop("postgres").unwrap();
+    let client = |number: usize| format!("{number:0>500}");
+    let refused = (0..1000)
+        .map(|number| w.affiliate_as("eve", "eve", &client(number), &[]))
+        .enumerate()
+        .find(|(_, answer)| answer.0.contains("nor the journal"));
+    let (accepted, refusal) = refused.expect("the journal never filled up");
+    refusal.is(503).has("Retry-After");
+    w.emergency("ann", "yard", RAISE).is(503);
+    w.hears("bob").says("alert-ind", "true");
+    w.hears("ann");
+    let lab = &mut w.host().lab;
+    lab.start("postgres").and_then(|()| lab.await_nodes("journal_bytes: 0")).unwrap();
+    w.awaits_rows(&format!("SELECT FROM publications WHERE scope = '{}'", client(accepted - 1)), 1);
+    w.awaits_rows("SELECT FROM deliveries WHERE state = 'delivered'", 1);
+    w.signals("ann", CANCEL);
+    w.hears("bob").says("alert-ind", "false");
+}
+
+#[test]
+fn a_commit_is_durable_whatever_the_servers_default() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    let spy = "ALTER DATABASE postgres SET synchronous_commit = off; ALTER DATABASE postgres SET default_transaction_isolation = serializable;
+        CREATE TABLE seen (settings text);
+        CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            INSERT INTO seen VALUES (current_setting('synchronous_commit') || ' ' || current_setting('transaction_isolation')); RETURN NULL;
+        END $$;
+        CREATE TRIGGER spy AFTER INSERT ON alerts EXECUTE FUNCTION spy()";
+    w.host().lab.cluster.connect().unwrap().batch_execute(spy).unwrap();
+    w.restart();
+    w.signals("ann", RAISE);
+    w.awaits_rows("SELECT FROM seen WHERE settings = 'on read committed'", 1);
+}
+
+#[test]
+fn past_positions_go_when_their_time_is_up_and_a_wrong_password_is_not_logged() {
+    let w = &mut World::real(with(&[("position_history_hours", "2")]));
+    w.yard();
+    for (count, latitude) in [(1, 50.0), (2, 50.001)] {
+        w.report("ann", (latitude, 4.0), "");
+        w.awaits_rows("SELECT FROM position_history", count);
+    }
+    let age = "UPDATE position_history SET received_at = received_at - interval '121 minutes' WHERE latitude < 50.0005";
+    w.host().lab.cluster.connect().unwrap().batch_execute(age).unwrap();
+    w.restart();
+    w.awaits_rows("SELECT FROM position_history", 1);
+    w.awaits_rows("SELECT FROM position_history JOIN positions USING (latitude) WHERE latitude > 50.0005", 1);
+
+    let lab = &mut w.host().lab;
+    lab.cluster.connect().unwrap().batch_execute("ALTER ROLE mcx PASSWORD 'another'").unwrap();
+    lab.stop("node0").and_then(|()| lab.start_without_waiting("node0")).unwrap();
+    lab.await_ready("node0", || lab.log("node0").contains("password authentication failed")).unwrap();
+    Text(lab.log("node0")).lacks(&lab.cluster.password);
+}
+
+#[test]
+fn a_flood_of_alerts_is_refused_and_others_get_through() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    let (core, node) =
+        (w.host().core.clone(), mcx_ue::Peer { address: w.host().lab.nodes[0].sip, tcp: true });
+    let ((done, answers), body) = (std::sync::mpsc::channel(), info("yard", RAISE).1.replace('$', "mcptt"));
+    for number in 0..5000 {
+        let dialog = format!(
+            "From: <sip:eve@ims.example>;tag=t\r\nTo: <{PF}>\r\nCall-ID: {number}\r\nCSeq: 1 MESSAGE\r\n"
+        );
+        let headers =
+            format!("{dialog}P-Asserted-Identity: <sip:eve@ims.example>\r\n{ICSI}Content-Type: {INFO}\r\n");
+        let done = done.clone();
+        core.send(node, "MESSAGE", PF, &headers.replace('$', "mcptt"), body.as_bytes(), move |answer| {
+            drop(done.send(answer))
+        });
+    }
+    story(w);
+    let refused =
+        answers.iter().take(5000).flatten().find(|answer| answer.status() == 500).expect("none was refused");
+    Text(refused.text()).has("Retry-After");
+}
