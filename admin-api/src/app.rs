@@ -212,3 +212,18 @@ pub async fn serve(database: DatabaseConnection, settings: Settings) -> anyhow::
     };
     served.with_context(|| format!("cannot serve on {listen}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, Command, FromArgMatches};
+
+    use super::Settings;
+
+    #[test]
+    fn by_default_it_serves_loopback_and_calls_nobody() {
+        let command = Settings::augment_args(Command::new("serve")).mut_args(|argument| argument.env(None));
+        let settings = Settings::from_arg_matches(&command.get_matches_from(["serve"])).unwrap();
+        assert!(settings.listen.ip().is_loopback());
+        assert!(settings.webhook_allow.is_empty() && settings.tile_url.is_none());
+    }
+}

@@ -8,21 +8,24 @@ use axum::{
 use mcx_model::Invalid;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use crate::error::{Problem, Result};
 
 /// Reads a JSON object. A field that is unknown is refused by name, and null counts as absent.
-pub fn strictly<T: DeserializeOwned>(mut value: Value) -> Result<T> {
+pub fn strictly<T: DeserializeOwned + ToSchema>(mut value: Value) -> Result<T> {
     if !value.is_object() {
         return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "a JSON object is expected"));
     }
+    check_nulls::<T>(&value)?;
     drop_nulls(&mut value);
+    make_whole(&mut value);
     let mut unknown = None;
     let mut note =
         |path: serde_ignored::Path<'_>| unknown = unknown.take().or(Some(path.to_string().replace(".?", "")));
     let result = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
     if let Some(field) = unknown {
-        return Err(Invalid::new(field, "there is no such field").into());
+        return Err(unknown_field(field).into());
     }
     result.map_err(|error| {
         let (path, reason) = (error.path().to_string(), error.inner().to_string());
@@ -35,6 +38,23 @@ pub fn strictly<T: DeserializeOwned>(mut value: Value) -> Result<T> {
     })
 }
 
+fn unknown_field(field: String) -> Invalid {
+    Invalid::new(field, "there is no such field")
+}
+
+/// Refuses a misspelt field that is set to null, which would otherwise be dropped without a word.
+pub fn check_nulls<T: ToSchema>(value: &Value) -> Result<(), Invalid> {
+    crate::openapi::unknown_null::<T>(value).map(unknown_field).map_or(Ok(()), Err)
+}
+
+/// In JSON Schema 5.0 is an integer, and some languages write every number so.
+fn make_whole(value: &mut Value) {
+    match value.as_f64() {
+        Some(number) if number.fract() == 0.0 && number.abs() < 1e15 => *value = (number as i64).into(),
+        _ => value.as_object_mut().into_iter().flat_map(|members| members.values_mut()).for_each(make_whole),
+    }
+}
+
 pub fn drop_nulls(value: &mut Value) {
     if let Value::Object(members) = value {
         members.retain(|_, member| !member.is_null());
@@ -45,7 +65,7 @@ pub fn drop_nulls(value: &mut Value) {
 /// A JSON body, whatever its `Content-Type`, since `curl -d` sends another.
 pub struct Body<T>(pub T);
 
-impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+impl<S: Send + Sync, T: DeserializeOwned + ToSchema> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self> {

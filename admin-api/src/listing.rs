@@ -4,12 +4,13 @@ use axum::{
     extract::FromRequestParts,
     http::{StatusCode, request::Parts},
 };
+use chrono::{DateTime, Datelike, NaiveDate};
 use sea_orm::ConnectionTrait;
 use serde::{Serialize, de::DeserializeOwned};
 use utoipa::{
     ToSchema,
     openapi::{
-        ObjectBuilder, Required, Type,
+        KnownFormat, ObjectBuilder, Required, SchemaFormat, Type,
         path::{Parameter, ParameterBuilder, ParameterIn},
     },
 };
@@ -45,6 +46,26 @@ impl Filter {
 
     pub const fn of(self, choices: &'static [&'static str]) -> Self {
         Self { choices, ..self }
+    }
+
+    fn is_time(&self) -> bool {
+        self.condition.contains("$::timestamptz")
+    }
+}
+
+/// Postgres takes no NUL in text. Nothing that is stored holds one, so a search for it finds nothing.
+pub fn comparable(text: &str) -> String {
+    text.replace('\0', "\u{fffd}")
+}
+
+/// A time as Postgres takes it, which is with fewer years and zones than RFC 3339 has. Other forms that
+/// start with a date are left for it to judge.
+fn time(text: &str) -> Option<String> {
+    match DateTime::parse_from_rfc3339(text).map(|time| time.to_utc()) {
+        Ok(time) if time.year() < 1 => Some("-infinity".into()),
+        Ok(time) if time.year() > 9999 => Some("infinity".into()),
+        Ok(time) => Some(time.format("%F %T%.6fZ").to_string()),
+        Err(_) => NaiveDate::parse_and_remainder(text, "%F").ok().map(|_| text.to_owned()),
     }
 }
 
@@ -119,12 +140,16 @@ impl Listing {
                         .ok_or_else(|| bad(format!("must be 1 to {MAX_LIMIT}")))?
                 }
                 ("cursor", _) => {
-                    let id = hex::decode(value).ok().and_then(|id| String::from_utf8(id).ok());
+                    let id = hex::decode(value).ok().map(|id| comparable(&String::from_utf8_lossy(&id)));
                     conditions
                         .push(("t.id > $", id.ok_or_else(|| bad("is not one that this list gave".into()))?));
                 }
+                (_, Some(filter)) if filter.is_time() => {
+                    let why = || bad("must be a time such as 2026-03-01T08:15:00Z".into());
+                    conditions.push((filter.condition, time(value).ok_or_else(why)?))
+                }
                 (_, Some(filter)) if filter.choices.is_empty() || filter.choices.contains(&&**value) => {
-                    conditions.push((filter.condition, value.clone()))
+                    conditions.push((filter.condition, comparable(value)))
                 }
                 (_, Some(filter)) => {
                     return Err(bad(format!("must be one of {}", filter.choices.join(", "))));
@@ -166,11 +191,16 @@ impl Listing {
             parameter(
                 filter.name,
                 filter.description,
-                text().enum_values(choices.map(|choices| choices.iter().copied())),
+                text()
+                    .format(filter.is_time().then_some(SchemaFormat::KnownFormat(KnownFormat::DateTime)))
+                    .enum_values(choices.map(|choices| choices.iter().copied())),
             )
         });
-        let cursor =
-            parameter("cursor", "The `next` of the previous page.", text().pattern(Some("^([0-9a-f]{2})*$")));
+        let cursor = parameter(
+            "cursor",
+            "The `next` of the previous page.",
+            text().pattern(Some("^([0-9a-fA-F]{2})*$")),
+        );
         [parameter("limit", "The most items in a page.", limit), cursor].into_iter().chain(filters).collect()
     }
 }

@@ -51,6 +51,7 @@ pub struct Question {
     /// For validity windows; by default now.
     time: Option<DateTime<Utc>>,
     /// The most areas in `others`; 100 by default.
+    #[schema(format = Int64, maximum = 4294967295u32)]
     limit: Option<u32>,
 }
 

@@ -8,6 +8,7 @@ use axum::{
     response::IntoResponse,
 };
 use mcx_geodata::{Feature, Hints};
+use mcx_geofence::Criteria;
 use mcx_model::{Area, AreaKind, Group, Id, Invalid};
 use sea_orm::DatabaseConnection;
 use serde::{Deserialize, Serialize};
@@ -52,6 +53,10 @@ pub struct Options {
     /// How far outside a client must be to have left, in metres.
     #[arg(long)]
     pub exit_margin_m: Option<f64>,
+    /// The criteria of every area, as JSON. By default the property `criteria`, as an export has it.
+    #[arg(long)]
+    #[param(example = r#"{"speed_kmh": {"min": 30}}"#)]
+    pub criteria: Option<String>,
     /// The coordinate system, such as EPSG:2154, where the file names none or the wrong one.
     #[arg(long)]
     pub crs: Option<String>,
@@ -105,6 +110,14 @@ pub fn read(bytes: &[u8], options: &Options) -> Result<(Items<Area>, Vec<Skipped
         "buffer_m": options.buffer_m.unwrap_or(1.0), "geometry": {"type": "Point", "coordinates": [0, 0]}});
     let template: Area = crate::extract::strictly(template)?;
     template.check()?;
+    let template = match &options.criteria {
+        Some(text) => {
+            let given = serde_json::from_str(text)
+                .map_err(|why| Invalid::new("criteria", format!("is not JSON: {why}")))?;
+            Area { criteria: criteria(given)?, ..template }
+        }
+        None => template,
+    };
     let prefix = options.id_prefix.as_deref();
     format!("{}0", prefix.unwrap_or_default())
         .parse::<Id>()
@@ -162,6 +175,12 @@ pub fn read(bytes: &[u8], options: &Options) -> Result<(Items<Area>, Vec<Skipped
     Ok((areas, skipped))
 }
 
+fn criteria(given: Value) -> Result<Criteria> {
+    let criteria: Criteria = crate::extract::strictly(given).map_err(|problem| problem.within("criteria"))?;
+    criteria.check().map_err(|(field, reason)| Invalid::new(format!("criteria.{field}"), reason))?;
+    Ok(criteria)
+}
+
 fn area(feature: Feature, template: &Area, options: &Options) -> Result<Area, String> {
     let own_buffer = feature.property("buffer_m").map(|text| mcx_geodata::sheet::number(&text)).transpose();
     let name = feature.property("name").or_else(|| feature.property(options.id_property.as_ref()?));
@@ -171,12 +190,20 @@ fn area(feature: Feature, template: &Area, options: &Options) -> Result<Area, St
             .take(256)
             .collect()
     });
+    let criteria = match feature
+        .properties
+        .get("criteria")
+        .filter(|own| own.is_object() && options.criteria.is_none())
+    {
+        Some(own) => criteria(own.clone()).map_err(|problem| problem.detail)?,
+        None => template.criteria.clone(),
+    };
     let geometry = feature.geometry?;
     let buffer_m = match options.buffer_m.filter(|_| geometry.needs_buffer()) {
         None => own_buffer.map_err(|why| format!("buffer_m: {why}"))?,
         given => given,
     };
-    let area = Area { name, buffer_m, geometry: Some(geometry), ..template.clone() };
+    let area = Area { name, buffer_m, criteria, geometry: Some(geometry), ..template.clone() };
     area.check().map_err(|invalid| invalid.to_string())?;
     Ok(area)
 }

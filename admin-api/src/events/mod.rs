@@ -29,7 +29,7 @@ use crate::{
     app::App,
     database::{random, row, rows, sql},
     error::{Problem, Result},
-    listing::Page,
+    listing::{Page, comparable},
 };
 
 const POLL: Duration = Duration::from_millis(100);
@@ -110,7 +110,14 @@ struct Selection {
 
 impl Selection {
     fn types(&self) -> Vec<String> {
-        self.r#type.iter().flat_map(|types| types.split(',')).map(str::to_owned).collect()
+        self.r#type.iter().flat_map(|types| types.split(',')).map(comparable).collect()
+    }
+
+    fn cursor(&self) -> Result<Option<i64>> {
+        match self.cursor {
+            Some(..0) => Err(Problem::about(StatusCode::BAD_REQUEST, "cursor", "must be 0 or more")),
+            cursor => Ok(cursor),
+        }
     }
 
     fn limit(&self) -> Result<usize> {
@@ -129,7 +136,7 @@ async fn list_events(
 ) -> Result<Json<Page<CloudEvent>>> {
     let limit = selection.limit()?;
     let mut items =
-        after(&app.database, selection.cursor.unwrap_or(0), &selection.types(), limit as i64 + 1).await?;
+        after(&app.database, selection.cursor()?.unwrap_or(0), &selection.types(), limit as i64 + 1).await?;
     let next = (items.len() > limit).then(|| items[limit - 1].position().to_string());
     items.truncate(limit);
     Ok(Json(Page { items, next }))
@@ -138,9 +145,12 @@ async fn list_events(
 /// Follow events
 ///
 /// Server-sent events, each with its position as `id` and a CloudEvent as `data`. The stream starts
-/// after `Last-Event-ID`, or else after `cursor`, or else now. It ends when its token does.
-#[utoipa::path(get, path = "/events/stream", tag = "events", params(Selection, ("Last-Event-ID" = Option<i64>, Header, nullable = false)),
-    responses((status = 200, description = "The stream.", body = String, content_type = "text/event-stream",
+/// after `Last-Event-ID`, or else after `cursor`, or else now. It ends when its token does, or
+/// as `Prefer` asks, for tools such as Swagger UI that show an answer only once it is complete.
+#[utoipa::path(get, path = "/events/stream", tag = "events", params(Selection, ("Last-Event-ID" = Option<String>, Header, nullable = false, pattern = "^[+-]?0*[0-9]{1,18}$"),
+    ("Prefer" = Option<String>, Header, nullable = false, example = "wait=2",
+        description = "With `wait=N` (RFC 7240), the stream ends once N seconds have passed and it has caught up.")),
+    responses((status = 200, description = "The stream.", content_type = "text/event-stream",
         example = "id: 42\ndata: {\"specversion\":\"1.0\",\"type\":\"mcx.alert.raised\"}\n\n")))]
 async fn stream_events(
     State(app): State<App>,
@@ -155,9 +165,10 @@ async fn stream_events(
             })
         })
         .transpose()?;
+    selection.limit()?;
     let too_many = |_| Problem::new(StatusCode::TOO_MANY_REQUESTS, format!("{MAX_STREAMS} streams are open"));
     let permit = app.streams.clone().try_acquire_owned().map_err(too_many)?;
-    let position = match resumed.or(selection.cursor) {
+    let position = match resumed.or(selection.cursor()?) {
         Some(position) => position,
         None => last_position(&app.database).await?,
     };
@@ -165,16 +176,23 @@ async fn stream_events(
     let waiting = VecDeque::from([sse::Event::default().id(position.to_string()).comment("connected")]);
     let follower = Follower {
         app,
-        headers,
+        headers: headers.clone(),
         types: selection.types(),
         position,
         waiting,
         checked: Instant::now(),
+        end: preferred_end(&headers),
         _permit: permit,
     };
     let events =
-        stream::unfold(follower, async |mut follower| Some((Ok(follower.next().await.ok()?), follower)));
+        stream::unfold(follower, async |mut follower| Some((Ok(follower.next().await.ok()??), follower)));
     Ok(Sse::new(events).keep_alive(KeepAlive::new().interval(RECHECK)))
+}
+
+fn preferred_end(headers: &HeaderMap) -> Option<Instant> {
+    let mut preferences = headers.get("Prefer")?.to_str().ok()?.split(',');
+    let seconds = preferences.find_map(|preference| preference.trim().strip_prefix("wait=")?.parse().ok())?;
+    Instant::now().checked_add(Duration::from_secs(seconds))
 }
 
 struct Follower {
@@ -184,15 +202,16 @@ struct Follower {
     position: i64,
     waiting: VecDeque<sse::Event>,
     checked: Instant,
+    end: Option<Instant>,
     _permit: tokio::sync::OwnedSemaphorePermit,
 }
 
 impl Follower {
     /// Any error ends the stream, and the client resumes.
-    async fn next(&mut self) -> Result<sse::Event> {
+    async fn next(&mut self) -> Result<Option<sse::Event>> {
         loop {
             if let Some(event) = self.waiting.pop_front() {
-                return Ok(event);
+                return Ok(Some(event));
             }
             if self.checked.elapsed() > RECHECK {
                 access::authenticate(&self.app, &self.headers).await?;
@@ -200,6 +219,9 @@ impl Follower {
             }
             let (events, reached) = next_events(&self.app.database, self.position, &self.types).await?;
             if reached == self.position {
+                if self.end.is_some_and(|end| end <= Instant::now()) {
+                    return Ok(None);
+                }
                 tokio::time::sleep(POLL).await;
             }
             self.position = reached;

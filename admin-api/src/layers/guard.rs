@@ -9,7 +9,7 @@ use std::{
 use axum::{
     Extension,
     extract::{Request, State},
-    http::{StatusCode, header},
+    http::{HeaderMap, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -64,6 +64,16 @@ pub async fn close_audit(database: &impl ConnectionTrait, entry: i64, status: u1
     }
 }
 
+/// Whether to refuse a body for its declared size, unread. One that is only a little too large is read
+/// up to the limit first, since many clients see no answer that comes while they are still sending.
+fn is_hopeless(app: &App, headers: &HeaderMap) -> bool {
+    let declared =
+        headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+    let limit = u64::from(app.settings.max_body_mb) << 20;
+    declared
+        .is_some_and(|length| length > if headers.contains_key(header::EXPECT) { limit } else { 2 * limit })
+}
+
 pub async fn guard(
     State(app): State<App>,
     Extension(RequestId(id)): Extension<RequestId>,
@@ -88,6 +98,7 @@ pub async fn guard(
             Problem::new(StatusCode::FORBIDDEN, format!("this needs the role {}", needed.name()))
                 .into_response()
         }
+        _ if is_hopeless(&app, request.headers()) => StatusCode::PAYLOAD_TOO_LARGE.into_response(),
         _ => {
             request.extensions_mut().insert(actor);
             next.run(request).await

@@ -155,6 +155,7 @@ macro_rules! configuration {
             pub fn parse(bytes: &[u8], encoding: Option<&str>) -> Result<Self> {
                 let mut document = document(bytes, encoding).map_err(Problem::unreadable)?;
                 let configuration = Self { $($section: section(&mut document)?,)* };
+                extract::check_nulls::<Self>(&document)?;
                 extract::strictly::<NothingMore>(document)?;
                 Ok(configuration)
             }
@@ -192,7 +193,7 @@ configuration! {
     areas: Area,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 struct NothingMore {}
 
 async fn finish(transaction: DatabaseTransaction, outcome: Outcome) -> Result<Outcome> {

@@ -16,7 +16,9 @@ use utoipa::ToSchema;
 
 use crate::{error::Result, extract};
 
-pub trait Resource: Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static {
+pub trait Resource:
+    Serialize + DeserializeOwned + ToSchema + Clone + PartialEq + Send + Sync + 'static
+{
     type Entity: EntityTrait<Model: Serialize + DeserializeOwned + IntoActiveModel<Self::Row> + Sync>;
     type Row: ActiveModelTrait<Entity = Self::Entity> + Send;
 

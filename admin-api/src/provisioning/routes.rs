@@ -125,6 +125,7 @@ async fn put<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, body: Value) 
 async fn patch<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, patch: &Value) -> Result<Response> {
     let (transaction, before) = begin::<R>(app, id, headers).await?;
     let mut body = before.clone().ok_or_else(|| Problem::not_found(R::NOUN, id))?;
+    crate::extract::check_nulls::<R>(patch)?;
     json_patch::merge(&mut body, patch);
     finish::<R>(transaction, id, before, parse(id, body)?).await
 }

@@ -53,6 +53,14 @@ fn items(cell: Option<&str>) -> impl Iterator<Item = &str> {
         .filter(|item| !item.is_empty())
 }
 
+/// Takes 12, 12.0 and 1.2E+01, but not 1.000, which may be a thousand.
+fn whole_number(cell: &str) -> Option<u32> {
+    match cell.contains(['e', 'E']) {
+        true => cell.parse::<f64>().ok()?.to_string().parse().ok(),
+        false => cell.trim_end_matches(".0").parse().ok(),
+    }
+}
+
 struct Users {
     sheet: Sheet,
     id: usize,
@@ -104,10 +112,8 @@ impl Users {
             fields[name] = match row.get(column) {
                 None => Value::Null,
                 Some(cell) if TEXTS.contains(&&**name) => cell.into(),
-                Some(cell) if NUMBERS.contains(&&**name) => cell
-                    .trim_end_matches(".0")
-                    .parse::<u32>()
-                    .map_err(|_| self.fault(row, column, format!("{cell:?} is not a whole number")))?
+                Some(cell) if NUMBERS.contains(&&**name) => whole_number(cell)
+                    .ok_or_else(|| self.fault(row, column, format!("{cell:?} is not a whole number")))?
                     .into(),
                 cell @ Some(_) if name == "implicit_affiliations" => items(cell).collect(),
                 cell @ Some(_) if LISTS.contains(&&**name) => items(cell).map(str::to_lowercase).collect(),

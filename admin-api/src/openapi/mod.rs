@@ -1,8 +1,13 @@
 //! The OpenAPI document: what the handlers declare, and what the layers add to each of them.
 
+mod bodies;
+mod names;
+
+use std::sync::LazyLock;
+
 use axum::http::Method;
 use serde_json::{Map, Value, json};
-use utoipa::OpenApi;
+use utoipa::{OpenApi, ToSchema};
 
 use crate::{
     access::Role,
@@ -28,15 +33,15 @@ pub fn document() -> Value {
     let mut document = json!(Base::openapi().nest(BASE, app::operations().into_openapi()));
     document["components"]["securitySchemes"] = json!({"bearer": {"type": "http", "scheme": "bearer"}});
     document["security"] = json!([{"bearer": []}]);
+    bodies::describe(&mut document);
+    names::assign(&mut document["components"]["schemas"]);
     let schemas = document["components"]["schemas"].clone();
     for (path, operations) in document["paths"].as_object_mut().into_iter().flatten() {
         let has_entity_tag = !operations["patch"].is_null();
-        let put_example =
-            example(&operations["put"]["requestBody"]["content"]["application/json"]["schema"], &schemas);
         for (method, operation) in operations.as_object_mut().into_iter().flatten() {
             let method: Method = method.to_uppercase().parse().unwrap_or_default();
             complete(operation, &method, path.trim_start_matches(BASE), has_entity_tag);
-            add_examples(operation, &schemas, put_example.as_ref());
+            add_examples(operation, path.trim_start_matches(BASE), &schemas);
         }
     }
     document["components"]["responses"] = ERRORS
@@ -44,6 +49,12 @@ pub fn document() -> Value {
         .map(|&(status, name, description)| (name.to_owned(), error_response(status, description)))
         .collect();
     document
+}
+
+/// The path of a null in `value` that is no field of `T`.
+pub fn unknown_null<T: ToSchema>(value: &Value) -> Option<String> {
+    static SCHEMAS: LazyLock<Value> = LazyLock::new(|| document()["components"]["schemas"].take());
+    bodies::unknown_null(value, &SCHEMAS[&*T::name()], &SCHEMAS)
 }
 
 const ERRORS: [(u16, &str, &str); 10] = [
@@ -87,6 +98,12 @@ fn complete(operation: &mut Value, method: &Method, path: &str, has_entity_tag: 
     if has_entity_tag && !writes {
         operation["responses"]["304"] = json!({"description": "It still has the `ETag` in `If-None-Match`."});
     }
+    for status in ["200", "201"] {
+        if let Some(response) = operation["responses"].get_mut(status).filter(|_| has_entity_tag) {
+            response["headers"]["ETag"] =
+                json!({"description": "For `If-Match`.", "required": true, "schema": {"type": "string"}});
+        }
+    }
     let headers = [
         (has_entity_tag && writes, "If-Match", "Only if it still has this `ETag`."),
         (
@@ -102,12 +119,36 @@ fn complete(operation: &mut Value, method: &Method, path: &str, has_entity_tag: 
     ];
     let mut parameters = operation["parameters"].as_array().cloned().unwrap_or_default();
     for (_, name, description) in headers.into_iter().filter(|(applies, ..)| *applies) {
-        parameters.push(json!({"name": name, "in": "header", "description": description, "schema": {"type": "string", "minLength": 1, "maxLength": 255}}));
+        let schema = match name {
+            idempotency::HEADER => json!({"type": "string", "minLength": 1, "maxLength": 255}),
+            _ => json!({"type": "string"}),
+        };
+        parameters.push(json!({"name": name, "in": "header", "description": description, "schema": schema}));
     }
     operation["parameters"] = parameters.into();
 }
 
-fn add_examples(operation: &mut Value, schemas: &Value, put_example: Option<&Value>) {
+/// The id that the examples of bodies use for each kind of thing.
+const EXAMPLE_IDS: [(&str, &str); 9] = [
+    ("/users/", "ann"),
+    ("/groups/", "yard"),
+    ("/functional-aliases/", "driver-4711"),
+    ("/areas/", "km-12"),
+    ("/lines/", "valley-line"),
+    ("/location-profiles/", "default"),
+    ("/alerts/", "064bf1a2c3d4e5f601234567"),
+    ("/tokens/", "oss"),
+    ("/webhooks/", "oss"),
+];
+
+fn add_examples(operation: &mut Value, path: &str, schemas: &Value) {
+    for parameter in operation["parameters"].as_array_mut().into_iter().flatten() {
+        if parameter["in"] == "path" {
+            let path = if parameter["name"] == "user" { "/users/" } else { path };
+            parameter["example"] =
+                EXAMPLE_IDS.iter().find(|(root, _)| path.starts_with(root)).map(|(_, id)| *id).into();
+        }
+    }
     let mut contents = Vec::new();
     for (name, part) in operation.as_object_mut().into_iter().flatten() {
         match &**name {
@@ -121,12 +162,8 @@ fn add_examples(operation: &mut Value, schemas: &Value, put_example: Option<&Val
             _ => {}
         }
     }
-    for (media_type, content) in contents.into_iter().filter_map(Value::as_object_mut).flatten() {
-        let found = if media_type.contains("merge-patch") {
-            put_example.cloned()
-        } else {
-            example(&content["schema"], schemas)
-        };
+    for content in contents.into_iter().filter_map(Value::as_object_mut).flat_map(Map::values_mut) {
+        let found = example(&content["schema"], schemas);
         if let Some(found) = found.filter(|_| content.get("example").is_none()) {
             content["example"] = found;
         }
@@ -138,8 +175,8 @@ fn example(schema: &Value, schemas: &Value) -> Option<Value> {
     if let Some(own) = schema["examples"].get(0).or(schema.get("example")) {
         return Some(own.clone());
     }
-    if let Some(name) = schema["$ref"].as_str() {
-        return example(&schemas[name.rsplit('/').next()?], schemas);
+    if let Some(name) = bodies::name_of(schema) {
+        return example(&schemas[name], schemas);
     }
     if let Some(parts) = schema["allOf"].as_array() {
         let members = parts.iter().filter_map(|part| example(part, schemas)?.as_object().cloned());
@@ -162,7 +199,7 @@ mod tests {
 
     #[test]
     fn the_committed_document_is_current() {
-        let committed: Value = serde_json::from_str(include_str!("../../openapi/openapi.json")).unwrap();
+        let committed: Value = serde_json::from_str(include_str!("../../../openapi/openapi.json")).unwrap();
         assert!(
             committed == super::document(),
             "run: cargo run --bin mcx-admin -- openapi > openapi/openapi.json"
@@ -184,6 +221,9 @@ mod tests {
                 parts.filter_map(|part| part["content"].as_object()).flat_map(|contents| contents.values())
             {
                 assert!(!content["example"].is_null(), "{} lacks an example", operation["operationId"]);
+            }
+            for parameter in operation["parameters"].as_array().unwrap() {
+                assert!(parameter["in"] != "path" || parameter["example"].is_string(), "{parameter}");
             }
             assert!(operation["responses"]["401"].is_object() && operation["summary"].is_string());
         }
