@@ -114,7 +114,7 @@ function Views(): JSX.Element {
     <main class={staleness.value ? "is-stale" : ""}>
       <div class="map-view" hidden={tab.value !== "Map"}>
         <MapView />
-        <aside class="panel" aria-label="Details">
+        <aside key={panel.value.show} class="panel" aria-label="Details">
           <SidePanel />
         </aside>
       </div>

@@ -178,7 +178,7 @@ export const TABLES: Record<Exclude<Tab, "Map">, JSX.Element> = {
       path="/areas"
       columns={{
         Area: ({ id }) => (
-          <button type="button" class="link" onClick={() => open({ show: "area", id }, areas.peek().get(id)?.geometry)}>
+          <button type="button" class="link" onClick={() => open({ show: "area", id }, areas.peek().get(id))}>
             {id}
           </button>
         ),

@@ -16,7 +16,7 @@ export class Poller {
   /** When the last good read ended, by `Date.now`. */
   readAt = 0;
   failure = "";
-  private dueAt = 0;
+  private dueAt = Number.POSITIVE_INFINITY;
   private isAsked = false;
   private wake = (): void => {};
 

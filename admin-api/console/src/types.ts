@@ -11,6 +11,12 @@ export type Geometry =
   | { type: "MultiPolygon"; coordinates: Point[][][] }
   | { type: "GeometryCollection"; geometries: Geometry[] };
 
+/** Something that may have a place on the map. */
+export interface Place {
+  geometry?: Geometry;
+  buffer_m?: number;
+}
+
 export interface Page<T> {
   items: T[];
   next: string | null;

@@ -1,7 +1,7 @@
 /** What the controller is looking at. */
 
 import { signal } from "@preact/signals";
-import type { Geometry } from "./types";
+import type { Place } from "./types";
 
 export type Tab = "Map" | "Users" | "Groups" | "Aliases" | "Areas";
 
@@ -14,21 +14,21 @@ export type Panel =
 export const tab = signal<Tab>("Map");
 export const panel = signal<Panel>({ show: "finder" });
 /** What the map is asked to bring into view. */
-export const target = signal<Geometry[]>([]);
+export const target = signal<Place[]>([]);
 export const notice = signal("");
 
-export function open(next: Panel, ...places: (Geometry | undefined)[]): void {
+export function open(next: Panel, ...places: (Place | undefined)[]): void {
   panel.value = next;
   reveal(...places);
 }
 
-export function reveal(...places: (Geometry | undefined)[]): void {
+export function reveal(...places: (Place | undefined)[]): void {
   tab.value = "Map";
   target.value = places.filter((place) => place !== undefined);
 }
 
-export function pointAt({ longitude, latitude }: { longitude: number; latitude: number }): Geometry {
-  return { type: "Point", coordinates: [longitude, latitude] };
+export function pointAt({ longitude, latitude }: { longitude: number; latitude: number }): Place {
+  return { geometry: { type: "Point", coordinates: [longitude, latitude] } };
 }
 
 let noticeTimer = 0;

@@ -3,6 +3,7 @@
 import { effect, signal } from "@preact/signals";
 import { ScaleLine, Zoom } from "ol/control";
 import { createEmpty, extend, getArea, isEmpty } from "ol/extent";
+import { defaults as interactions } from "ol/interaction";
 import { Graticule, Tile } from "ol/layer";
 import OlMap from "ol/Map";
 import type MapBrowserEvent from "ol/MapBrowserEvent";
@@ -14,23 +15,23 @@ import { useEffect, useRef } from "preact/hooks";
 import { get } from "../api";
 import { areas, hasMapData, lines, positions } from "../feed";
 import { useLoaded } from "../hooks";
-import type { Area, BaseMap, Geometry } from "../types";
+import type { Area, BaseMap, Place } from "../types";
 import { open, panel, pointAt, target } from "../view";
 import { areaLayers } from "./areas";
 import { clientAt, clientLayer } from "./clients";
-import { toShape } from "./geometry";
+import { reach, toShape } from "./geometry";
 import { addSketching } from "./sketch";
 
 const tileUrl = signal<string | null>(null);
 const tilesFail = signal(false);
 
 function showEverything(): void {
-  const shapes = [...areas.peek().values(), ...lines.peek()].flatMap((item) => item.geometry ?? []);
-  target.value = [...shapes, ...[...positions.peek().values()].map(pointAt)];
+  target.value = [...areas.peek().values(), ...lines.peek(), ...[...positions.peek().values()].map(pointAt)];
 }
 
-function fit(map: OlMap, places: Geometry[]): void {
-  const extent = places.reduce((all, place) => extend(all, toShape(place).getExtent()), createEmpty());
+function fit(map: OlMap, places: Place[]): void {
+  const extent = createEmpty();
+  for (const { geometry, buffer_m } of places) if (geometry) extend(extent, reach(toShape(geometry), buffer_m));
   if (isEmpty(extent)) return;
   const view = map.getView();
   const maxZoom = getArea(extent) > 0 ? 16 : Math.max(view.getZoom() ?? 0, 13);
@@ -58,6 +59,7 @@ function background(): [Tile, Graticule] {
   const grid = new Graticule({
     strokeStyle: new Stroke({ color: "#18212c", width: 1 }),
     targetSize: 180,
+    intervals: [30, 10, 5, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001],
     showLabels: true,
     lonLabelStyle: text("left", 4),
     latLabelStyle: text("right", -4),
@@ -81,6 +83,8 @@ function createMap(element: HTMLElement): void {
   const map = new OlMap({
     target: element,
     controls: [new Zoom(), new ScaleLine()],
+    // By default a map that can take the focus ignores the mouse until it has it.
+    interactions: interactions({ onFocusOnly: false }),
     layers: [...background(), ...areaLayers(), clientLayer()],
     view: new View({ center: [0, 4e6], zoom: 2, maxZoom: 20, enableRotation: false }),
   });

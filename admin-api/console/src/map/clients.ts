@@ -116,11 +116,14 @@ function paint(
   };
   const isSparse = ordinary.length <= MOST_LABELS;
   const size = isSparse ? 11 : ordinary.length < 1500 ? 7 : 4.5;
+  // A crowd is dimmed, so that areas and alerts still stand out.
+  pen.globalAlpha = size > 6 ? 1 : 0.55;
   for (const mark of ordinary) draw(mark, size);
+  pen.globalAlpha = 1;
   for (const { latitude, longitude } of alerts.peek() ?? []) {
     if (latitude === null || longitude === null) continue;
     const { x, y } = pixel({ latitude, longitude });
-    for (const radius of [34, 5]) ring(pen, x, y, radius, COLOURS.alert);
+    for (const radius of [20, 4]) ring(pen, x, y, radius, COLOURS.alert);
   }
   for (const mark of notable) {
     if (mark.key === chosen) ring(pen, mark.x, mark.y, 19, "#ffffff");

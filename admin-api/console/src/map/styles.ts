@@ -48,10 +48,10 @@ export function areaStyles(shape: Shape, area: Partial<Area>, resolution: number
 
 /** An area's name, at its northern edge, once the area is large enough on the screen. */
 export function labelStyle(feature: FeatureLike, resolution: number): Style | undefined {
-  const [area, shape] = [feature.get("area") as Area, feature.getGeometry() as Shape];
+  const [area, shape] = [feature.get("area") as Area, feature.get("shape") as Shape];
   const [west = 0, south = 0, east = 0, north = 0] = shape.getExtent();
   const buffer = (area.buffer_m ?? 0) * stretchAt(north);
-  if (Math.max(east - west, north - south) + 2 * buffer < 60 * resolution) return undefined;
+  if (Math.max(east - west, north - south) + 2 * buffer < (area.name ? 60 : 250) * resolution) return undefined;
   const [x = 0, y = 0] = shape.getClosestPoint([(west + east) / 2, north]);
   const text = new Text({
     text: area.name ?? area.id,

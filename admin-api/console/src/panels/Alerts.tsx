@@ -95,7 +95,8 @@ function Card({ alert, startsOpen }: { alert: Alert; startsOpen: boolean }): JSX
       <p>
         On <b>{groupOf(alert)}</b> at {timeOfDay(alert.raised_at)}
       </p>
-      <p class="quiet">{[alert.organization, alert.functional_alias, alert.service].filter(Boolean).join(" · ")}</p>
+      <p class="quiet">{[alert.organization, alert.service].filter(Boolean).join(" · ")}</p>
+      <p class="quiet">{alert.functional_alias}</p>
       <div class="buttons">
         <button type="button" onClick={locate}>
           Show on map

@@ -7,14 +7,14 @@ import { areas, pollers } from "../feed";
 import { useAction, useLoaded } from "../hooks";
 import { toShape } from "../map/geometry";
 import { look, sketch, type Tool, tool } from "../map/sketch";
-import type { Area, Criteria, Geometry } from "../types";
+import type { Area, Geometry } from "../types";
 import { announce, open, reveal } from "../view";
 import { Choice, Failure, Field, Reference, Sheet, Tick } from "../widgets";
 import { KINDS } from "../words";
 import { localTime, type Placing, placingOf, pointOut, readArea } from "./areaForm";
+import { CriteriaFields } from "./CriteriaFields";
 
 const SERVICES = ["mcptt", "mcdata", "mcvideo"];
-const EITHER = { "": "Either", true: "Yes", false: "No" };
 const PLACINGS = {
   geometry: "A shape on the map",
   stretch: "A stretch of a line",
@@ -35,7 +35,7 @@ function Drawing(): JSX.Element {
       toShape(geometry);
       input.setCustomValidity("");
       sketch.value = geometry;
-      reveal(geometry);
+      reveal({ ...look.peek(), geometry });
     } catch {
       input.setCustomValidity("This is not a GeoJSON geometry.");
     }
@@ -125,50 +125,6 @@ function Place({ area }: { area: Partial<Area> }): JSX.Element {
         <Field label="Buffer (m)" name="buffer_m" type="number" value={area.buffer_m} hint="Radius, half-width" />
         <Field label="Exit margin (m)" name="exit_margin_m" type="number" value={area.exit_margin_m} hint="15" />
       </div>
-    </fieldset>
-  );
-}
-
-function CriteriaFields({ criteria = {} }: { criteria?: Criteria }): JSX.Element {
-  const directions = { "": "Either way", forward: "Forward, as it is drawn", backward: "Backward" };
-  return (
-    <fieldset>
-      <legend>Criteria</legend>
-      <div class="pair">
-        <Field label="Speed from (km/h)" name="criteria.speed_kmh.min" type="number" value={criteria.speed_kmh?.min} />
-        <Field label="Speed to (km/h)" name="criteria.speed_kmh.max" type="number" value={criteria.speed_kmh?.max} />
-        <Field
-          label="Heading from (°)"
-          name="criteria.heading_deg.from"
-          type="number"
-          value={criteria.heading_deg?.from}
-        />
-        <Field label="Clockwise to (°)" name="criteria.heading_deg.to" type="number" value={criteria.heading_deg?.to} />
-        <Choice label="User in emergency" name="criteria.in_emergency" value={criteria.in_emergency} options={EITHER} />
-        <Choice
-          label="Group in emergency"
-          name="criteria.group_in_emergency"
-          value={criteria.group_in_emergency}
-          options={EITHER}
-        />
-      </div>
-      <Choice
-        label="Direction along a corridor"
-        name="criteria.direction"
-        value={criteria.direction}
-        options={directions}
-      />
-      <Field
-        label="Active aliases, set apart by spaces"
-        name="criteria.functional_aliases"
-        value={criteria.functional_aliases?.join(" ")}
-        hint="sip:driver.*@mcx.example"
-      />
-      <Tick
-        label="An unknown speed or heading fails"
-        name="criteria.require_motion"
-        checked={criteria.require_motion}
-      />
     </fieldset>
   );
 }

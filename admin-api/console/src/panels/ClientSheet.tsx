@@ -34,7 +34,7 @@ function Verdicts({ title, findings, client }: { title: string; findings: Findin
         <button
           type="button"
           class={`link swatch ${finding.kind}`}
-          onClick={() => open({ show: "area", id: finding.area }, area?.geometry)}
+          onClick={() => open({ show: "area", id: finding.area }, area)}
         >
           {area?.name ?? finding.area}
         </button>
@@ -71,9 +71,10 @@ function Details({ client }: { client: Position }): JSX.Element {
   const findings = [...(evaluation?.matches ?? []), ...(evaluation?.others ?? [])];
   const isIn = (finding: Finding): boolean => finding.stay !== undefined && finding.stay.state !== "dwelling";
   return (
-    <Sheet title={user} subtitle={`${client.address} · ${service}`}>
+    <Sheet title={user} subtitle={client.address}>
       <Facts
         of={{
+          Service: service,
           Reported: <span class={isSilent ? "miss" : ""}>{age(received_at)} ago</span>,
           Position: `${client.latitude.toFixed(5)}, ${client.longitude.toFixed(5)}`,
           Accuracy: client.accuracy_m !== null && `${Math.round(client.accuracy_m)} m`,

@@ -43,7 +43,7 @@ export function Finder(): JSX.Element {
         first={10}
         row={(area) => (
           <li key={area.id}>
-            <button type="button" class="row" onClick={() => open({ show: "area", id: area.id }, area.geometry)}>
+            <button type="button" class="row" onClick={() => open({ show: "area", id: area.id }, area)}>
               <span class={`swatch ${area.kind}`}>{area.name ?? area.id}</span>
             </button>
           </li>

@@ -9,6 +9,8 @@ import type { Imported } from "../types";
 import { reveal } from "../view";
 import { Choice, Failure, Field, Reference, Sheet, Some } from "../widgets";
 import { count, KINDS } from "../words";
+import { readCriteria } from "./areaForm";
+import { CriteriaFields } from "./CriteriaFields";
 
 /** Brings the new areas into view once the feed has them. */
 function revealSoon(ids: string[]): void {
@@ -16,14 +18,14 @@ function revealSoon(ids: string[]): void {
   const stop = areas.subscribe((now) => {
     if (now === before) return;
     stop();
-    reveal(...ids.slice(0, 5000).map((id) => now.get(id)?.geometry));
+    reveal(...ids.slice(0, 5000).map((id) => now.get(id)));
   });
   pollers.areas.refresh();
 }
 
 function Outcome({ imported, replaced, skipped, dry_run }: Imported): JSX.Element {
   return (
-    <div role="status">
+    <div class="outcome" role="status">
       <p>
         <b>
           {count(imported, "area")} {dry_run ? "can be imported" : "imported"}
@@ -49,8 +51,9 @@ export function Importer(): JSX.Element {
   const { run, problem, isBusy } = useAction();
   const isChecked = outcome?.dry_run === true && outcome.imported > 0;
   const upload = async (data: FormData): Promise<void> => {
-    const { file, ...options } = Object.fromEntries(data);
-    const path = `/areas/import?${query({ ...(options as Record<string, string>), dry_run: !isChecked })}`;
+    const { file, ...fields } = Object.fromEntries([...data].filter(([name]) => !name.startsWith("criteria.")));
+    const options = { ...fields, criteria: JSON.stringify(readCriteria(data)), dry_run: !isChecked };
+    const path = `/areas/import?${query(options)}`;
     const result: Imported = await (await send(path, { method: "POST", body: file })).json();
     setOutcome(result);
     if (!result.dry_run) revealSoon(result.ids);
@@ -79,8 +82,9 @@ export function Importer(): JSX.Element {
           <Field label="Coordinate system" name="crs" hint="The file's own" />
           <Field label="Encoding" name="encoding" hint="UTF-8" />
         </div>
-        {outcome && <Outcome {...outcome} />}
+        <CriteriaFields />
         <footer>
+          {outcome && <Outcome {...outcome} />}
           <Failure text={problem?.message} />
           <button type="submit" class="primary" disabled={isBusy}>
             {isChecked ? `Import ${count(outcome.imported, "area")}` : "Check the file"}

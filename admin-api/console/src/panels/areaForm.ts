@@ -1,6 +1,6 @@
 /** Reads the editor's form as the body of an area. The server is the judge of its values. */
 
-import type { Area, AreaKind, Geometry } from "../types";
+import type { Area, AreaKind, Criteria, Geometry } from "../types";
 
 export type Placing = "geometry" | "stretch" | "user" | "functional_alias" | "arc";
 
@@ -17,18 +17,44 @@ export function localTime(time?: string): string | undefined {
   return new Date(date.getTime() - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 19);
 }
 
+interface Reader {
+  text: (name: string) => string | undefined;
+  number: (name: string) => number | undefined;
+}
+
+/** A field that is empty, or not in the form, has no value. */
+function reader(data: FormData): Reader {
+  const text = (name: string): string | undefined => String(data.get(name) ?? "").trim() || undefined;
+  return { text, number: (name) => (text(name) === undefined ? undefined : Number(text(name))) };
+}
+
+function ifAny<T extends object>(fields: T): T | undefined {
+  return Object.values(fields).some((value) => value !== undefined) ? fields : undefined;
+}
+
+export function readCriteria(data: FormData): Criteria | undefined {
+  const { text, number } = reader(data);
+  const truth = (name: string): boolean | undefined => (text(name) ? text(name) === "true" : undefined);
+  return ifAny({
+    functional_aliases: text("criteria.functional_aliases")?.split(/\s+/),
+    in_emergency: truth("criteria.in_emergency"),
+    group_in_emergency: truth("criteria.group_in_emergency"),
+    speed_kmh: ifAny({ min: number("criteria.speed_kmh.min"), max: number("criteria.speed_kmh.max") }),
+    heading_deg: ifAny({ from: number("criteria.heading_deg.from"), to: number("criteria.heading_deg.to") }),
+    direction: text("criteria.direction"),
+    require_motion: data.has("criteria.require_motion") || undefined,
+  });
+}
+
 export function readArea(form: HTMLFormElement, before: Partial<Area>, geometry?: Geometry): Area {
   const data = new FormData(form);
-  const text = (name: string): string | undefined => String(data.get(name) ?? "").trim() || undefined;
-  const read = <T>(name: string, convert: (given: string) => T): T | undefined => {
+  const { text, number } = reader(data);
+  // A field has neither fractions of a second nor a zone, so a time that was not touched is kept as it was.
+  const time = (name: "valid_from" | "valid_until"): string | undefined => {
     const given = text(name);
-    return given === undefined ? undefined : convert(given);
+    if (given && Date.parse(given) === Date.parse(localTime(before[name]) ?? "")) return before[name];
+    return given && new Date(given).toISOString();
   };
-  const number = (name: string): number | undefined => read(name, Number);
-  const truth = (name: string): boolean | undefined => read(name, (given) => given === "true");
-  const time = (name: string): string | undefined => read(name, (given) => new Date(given).toISOString());
-  const ifAny = <T extends object>(fields: T): T | undefined =>
-    Object.values(fields).some((value) => value !== undefined) ? fields : undefined;
   const placing = text("placing");
   return {
     ...before,
@@ -48,16 +74,7 @@ export function readArea(form: HTMLFormElement, before: Partial<Area>, geometry?
     valid_from: time("valid_from"),
     valid_until: time("valid_until"),
     services: data.getAll("services").map(String),
-    criteria: {
-      ...before.criteria,
-      functional_aliases: read("criteria.functional_aliases", (given) => given.split(/\s+/)),
-      in_emergency: truth("criteria.in_emergency"),
-      group_in_emergency: truth("criteria.group_in_emergency"),
-      speed_kmh: ifAny({ min: number("criteria.speed_kmh.min"), max: number("criteria.speed_kmh.max") }),
-      heading_deg: ifAny({ from: number("criteria.heading_deg.from"), to: number("criteria.heading_deg.to") }),
-      direction: text("criteria.direction"),
-      require_motion: data.has("criteria.require_motion"),
-    },
+    criteria: readCriteria(data),
   };
 }
 
