@@ -51,14 +51,27 @@ need_lab() {
     need gcc cc libc6-dev /usr/include/stdio.h kamailio kamailio postgresql "$initdb" sip-tester sipp
 }
 
+# What the benchmark compares with. PostGIS must be for the newest Postgres here, which the lab runs.
+need_baselines() {
+    local series
+    series=$(compgen -G '/usr/lib/postgresql/*' | sort -V | tail -n 1)
+    series=${series##*/}
+    need kamailio-xml-modules '/usr/lib*/*/kamailio/modules/xmlops.so' \
+        kamailio-postgres-modules '/usr/lib*/*/kamailio/modules/db_postgres.so' \
+        "postgresql-$series-postgis-3" "/usr/lib/postgresql/$series/lib/postgis-3.so" \
+        "postgresql-$series-postgis-3-scripts" "/usr/share/postgresql/$series/extension/postgis.control" \
+        libgeos-dev /usr/include/geos_c.h pkgconf pkg-config
+}
+
 # Sets `bin` to the directory of the programs. MCX_PROFILE=dev picks the debug build.
 choose_profile() {
     profile=${MCX_PROFILE:-release}
     bin=$target/${profile/#dev/debug}
 }
 
+# shellcheck disable=SC2120
 build() {
     choose_profile
     [ -x "$bin/mcx-tools" ] || say "Building for the first time, which takes some minutes"
-    cargo build --locked --workspace --profile "$profile" --manifest-path "$root/Cargo.toml"
+    cargo build --locked --workspace --profile "$profile" --manifest-path "$root/Cargo.toml" "$@"
 }

@@ -8,6 +8,8 @@ mod fleet;
 mod messages;
 mod meter;
 mod overload;
+#[cfg(feature = "geos")]
+mod polygon;
 mod rig;
 mod soak;
 
@@ -44,6 +46,9 @@ enum Part {
     Large,
     /// The corridors of --network.
     Corridors,
+    /// Point in polygon, beside GEOS.
+    #[cfg(feature = "geos")]
+    Polygon,
 }
 
 #[derive(Debug, clap::Args)]
@@ -60,7 +65,7 @@ pub struct Options {
     #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..=3600))]
     seconds: u32,
     /// A GeoJSON file of railway lines.
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, env = "MCX_NETWORK", value_name = "FILE")]
     network: Option<PathBuf>,
     /// Instead, run every kind of traffic for this long, and print the node's memory each minute.
     #[arg(long, value_name = "MINUTES", conflicts_with = "parts")]
@@ -245,6 +250,10 @@ pub fn run(options: &Options) -> Result<()> {
     let clients = options.thousands * 1000;
     if let Some(minutes) = options.soak {
         return soak::run(clients, minutes);
+    }
+    #[cfg(feature = "geos")]
+    if options.wants(Part::Polygon) {
+        polygon::run()?;
     }
     let mut usual = None;
     if [Part::Reports, Part::Notifications, Part::Latency, Part::Overload]

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, collections::BTreeSet, hash::BuildHasher};
 
-use foldhash::fast::RandomState;
+use foldhash::quality::RandomState;
 use hashbrown::{HashTable, hash_table::Entry};
 use mcx_model::Id;
 use mcx_wire::{Service, Uri};
@@ -85,7 +85,8 @@ impl Owners {
 pub(crate) struct Table<R> {
     /// For each service, each party's records; never none.
     rows: [HashTable<Box<[R]>>; 3],
-    by_subject: [Map<Box<str>, Owners>; 3],
+    /// By the subject's hash. One that collides brings up a stranger, who is then looked at for nothing.
+    by_subject: [Map<u64, Owners>; 3],
     hasher: RandomState,
 }
 
@@ -129,7 +130,7 @@ impl<R: Record> Table<R> {
         subject: &str,
     ) -> impl Iterator<Item = Party> + use<'_, R> {
         self.by_subject[service as usize]
-            .get(subject)
+            .get(&self.hasher.hash_one(subject))
             .into_iter()
             .flat_map(Owners::iter)
             .map(move |id| Party::new(id, service))
@@ -145,10 +146,10 @@ impl<R: Record> Table<R> {
         let (parties, index) =
             (&mut self.rows[party.service as usize], &mut self.by_subject[party.service as usize]);
         for subject in row.iter().flat_map(R::subjects) {
-            match index.get_mut(&*subject) {
-                Some(owners) => owners.add(&party.id),
-                None => drop(index.insert(subject.into(), Owners::One(party.id.clone()))),
-            }
+            let owners = index.entry(self.hasher.hash_one(&*subject));
+            owners
+                .and_modify(|owners| owners.add(&party.id))
+                .or_insert_with(|| Owners::One(party.id.clone()));
         }
         let hash = |id: &Id| self.hasher.hash_one(id);
         let mut held = match parties.entry(
@@ -174,10 +175,11 @@ impl<R: Record> Table<R> {
             }
         };
         for subject in old.iter().flat_map(R::subjects) {
+            let key = self.hasher.hash_one(&*subject);
             if !rows.iter().flat_map(R::subjects).any(|kept| kept == subject)
-                && index.get_mut(&*subject).is_some_and(|owners| owners.remove(&party.id))
+                && index.get_mut(&key).is_some_and(|owners| owners.remove(&party.id))
             {
-                index.remove(&*subject);
+                index.remove(&key);
             }
         }
         if rows.is_empty() {
