@@ -45,6 +45,8 @@ pub struct Position {
     pub address: Uri,
     pub fix: Fix,
     pub received: Time,
+    /// No position of this client is known to be stored.
+    pub is_first: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -233,6 +233,10 @@ impl Server {
         std::mem::take(&mut self.effects)
     }
 
+    pub fn unsaved_positions(&self) -> usize {
+        self.tracks.unsaved()
+    }
+
     /// The positions that have changed since the last call.
     pub fn take_positions(&mut self) -> Vec<Position> {
         self.tracks.take_unsaved()

@@ -317,6 +317,7 @@ impl Engine {
                 } else {
                     self.admitted.insert(key, (identity, [Slot::NONE; 3]))
                 };
+                self.module.shared.admissions.reserve(self.admitted.len());
                 self.module.shared.admissions.set(key, services);
             }
             Effect::Send(number, request) => self.ledger.hold(Effect::Send(number + self.epoch, request)),
@@ -372,7 +373,10 @@ impl Engine {
         if self.is_loaded {
             let promise = std::time::UNIX_EPOCH.elapsed().unwrap_or_default() + PROMISE;
             self.module.shared.ready_until.store(promise.as_micros() as u64, Relaxed);
-            self.store.save_positions(Duration::ZERO, || self.server.take_positions());
+            // Many positions cost Postgres less each if they wait for the next tick's.
+            if self.ticks.is_multiple_of(2) || self.server.unsaved_positions() < 1000 {
+                self.store.save_positions(Duration::ZERO, || self.server.take_positions());
+            }
         }
         if self.ticks.is_multiple_of(2) {
             let samples = self.samples();

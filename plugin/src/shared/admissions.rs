@@ -13,15 +13,24 @@ use super::Key;
 /// One cache line.
 const BUCKET: usize = 8;
 
-/// Each word is a key, with one low bit for each service that it is admitted to.
-pub struct Admissions(pub(super) &'static [AtomicU64]);
+/// Each word is a key, with one low bit for each service that it is admitted to. Only the first
+/// `BUCKET << doublings` words are in use, so that a small table stays in the processor's caches.
+pub struct Admissions {
+    pub(super) words: &'static [AtomicU64],
+    pub(super) doublings: &'static AtomicU64,
+}
 
 impl Admissions {
-    /// Four million entries: at one million identities, about one in ten thousand does not fit.
+    /// Four million entries. While a quarter are taken, about one identity in ten thousand does not fit.
     pub(super) const WORDS: usize = 1 << 22;
 
+    fn in_use(&self) -> &[AtomicU64] {
+        &self.words[..BUCKET << self.doublings.load(Relaxed)]
+    }
+
     fn bucket(&self, key: Key) -> &[AtomicU64] {
-        &self.0[key.0 as usize % self.0.len()..][..BUCKET]
+        let words = self.in_use();
+        &words[key.0 as usize & (words.len() - 1)..][..BUCKET]
     }
 
     pub fn admits(&self, key: Key, service: Service) -> bool {
@@ -30,10 +39,24 @@ impl Admissions {
     }
 
     pub fn set(&self, key: Key, services: Services) {
-        let entry = services.iter().fold(0, |entry, service| entry | key.0 | 1 << service as u8);
+        self.put(key, services.iter().fold(0, |entry, service| entry | key.0 | 1 << service as u8));
+    }
+
+    fn put(&self, key: Key, entry: u64) {
         let find = |held: u64| self.bucket(key).iter().find(|word| word.load(Relaxed) & !7 == held);
         if let Some(word) = find(key.0).or_else(|| find(0)) {
             word.store(entry, Relaxed);
+        }
+    }
+
+    /// Grows to hold so many identities. Meanwhile a worker may miss one, but never finds a wrong one.
+    pub fn reserve(&self, identities: usize) {
+        while self.in_use().len() < self.words.len().min(4 * identities) {
+            let old = self.in_use();
+            self.doublings.fetch_add(1, Relaxed);
+            for entry in old.iter().map(|word| word.swap(0, Relaxed)).filter(|&entry| entry != 0) {
+                self.put(Key(entry & !7), entry);
+            }
         }
     }
 }
@@ -42,9 +65,35 @@ impl Admissions {
 mod tests {
     use super::*;
 
+    fn table(words: usize) -> Admissions {
+        Admissions { words: super::super::zeroed(words), doublings: &super::super::zeroed(1)[0] }
+    }
+
+    #[test]
+    fn growing_keeps_the_admitted_and_lets_no_racing_worker_admit_a_stranger() {
+        let (table, mut rng) = (table(1 << 18), fastrand::Rng::with_seed(1));
+        let keys: Vec<_> = (0..60_000).map(|_| Key(rng.u64(..) & !7)).collect();
+        let (admitted, strangers) = keys.split_at(50_000);
+        std::thread::scope(|scope| {
+            let engine = scope.spawn(|| {
+                for (count, &key) in (1..).zip(admitted) {
+                    table.reserve(count);
+                    table.set(key, Services::default());
+                }
+            });
+            while !engine.is_finished() {
+                assert!(!strangers.iter().any(|&key| table.admits(key, Service::Mcptt)));
+            }
+        });
+        let found = || admitted.iter().filter(|&&key| table.admits(key, Service::Mcptt)).count();
+        assert!(found() > 49_950, "{}", found());
+        admitted.iter().for_each(|&key| table.set(key, Services::NONE));
+        assert_eq!(found(), 0);
+    }
+
     #[test]
     fn a_full_bucket_never_admits_a_stranger_and_frees_up_on_revocation() {
-        let table = Admissions(super::super::zeroed(BUCKET));
+        let table = table(BUCKET);
         let keys: Vec<_> = (1..=9).map(|number| Key(number << 3)).collect();
         keys.iter().for_each(|&key| table.set(key, [Service::Mcdata].into_iter().collect()));
         assert!(

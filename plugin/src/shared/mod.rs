@@ -46,7 +46,7 @@ pub struct Shared {
 
 impl Shared {
     /// Words that are written often have a cache line each.
-    const HEADER: usize = 32;
+    const HEADER: usize = 40;
     pub const WORDS: usize = Self::HEADER + Admissions::WORDS + 2 * queue::WORDS + Throttle::WORDS;
 
     /// `words` must be zero.
@@ -56,14 +56,14 @@ impl Shared {
         let (reports, rest) = rest.split_at(queue::WORDS);
         let (acknowledgements, throttle) = rest.split_at(queue::WORDS);
         Self {
-            admissions: Admissions(admissions),
+            admissions: Admissions { words: admissions, doublings: &header[32] },
             reports: Queue::new(reports),
             acknowledgements: Queue::new(acknowledgements),
             throttle: Throttle(throttle),
             pending: &header[0],
             ready_until: &header[8],
             asleep: &header[16],
-            answered: &header[24..],
+            answered: &header[24..32],
             hasher: RandomState::new(),
         }
     }

@@ -18,9 +18,23 @@ use super::{
 const DEADLINE: Duration = Duration::from_secs(20);
 const MAX_ROWS_PER_STATEMENT: usize = 20_000;
 
-const FIXES: &str =
-    "$2::float8[], $3::float8[], $4::real[], $5::real[], $6::real[], $7::timestamptz[], $8::timestamptz[]";
-const FIX: &str = "latitude, longitude, accuracy_m, speed_kmh, heading_deg, time, received_at";
+/// The columns of a position; all but the first eight say whose it is.
+const COLUMNS: [(&str, &str); 11] = [
+    ("id", "text"),
+    ("latitude", "float8"),
+    ("longitude", "float8"),
+    ("accuracy_m", "real"),
+    ("speed_kmh", "real"),
+    ("heading_deg", "real"),
+    ("time", "timestamptz"),
+    ("received_at", "timestamptz"),
+    ("\"user\"", "text"),
+    ("service", "text"),
+    ("address", "text"),
+];
+const FIX_COLUMNS: usize = 8;
+
+type Row<'p> = (String, &'p Position);
 
 pub async fn run(database: &Database, retention: Retention, batches: &Receiver<Vec<Position>>) {
     let (mut session, mut outage) = (None, Outage::default());
@@ -42,69 +56,66 @@ pub async fn run(database: &Database, retention: Retention, batches: &Receiver<V
     }
 }
 
-/// Most positions replace one that is there, and an update costs half of what an upsert does.
+/// Most positions replace one that is there, and an update costs less than an upsert.
 async fn write(session: &mut Session, positions: &[Position], retention: Retention) -> Result<()> {
     let id = |position: &Position| {
         [&position.user, position.service.names().name, &position.address.key()].join("/")
     };
-    // In the order of the index, which also keeps two nodes from a deadlock.
-    let mut rows: Vec<(String, &Position)> =
-        positions.iter().map(|position| (id(position), position)).collect();
-    rows.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+    // In the order of the index, the first ones last.
+    let mut rows: Vec<Row> = positions.iter().map(|position| (id(position), position)).collect();
+    rows.sort_unstable_by(|a, b| (a.1.is_first, &a.0).cmp(&(b.1.is_first, &b.0)));
+    let (known, first) = rows.split_at(rows.partition_point(|(_, position)| !position.is_first));
+
     let replace = |from: &str| {
-        let values = FIX.replace(", ", &format!(", {from}."));
-        format!("SET ({FIX}) = ({from}.{values})")
+        let each: Vec<_> =
+            COLUMNS[1..FIX_COLUMNS].iter().map(|(name, _)| format!("{name} = {from}.{name}")).collect();
+        each.join(", ")
     };
     let update = format!(
-        "WITH b AS (SELECT * FROM unnest($1::text[], {FIXES}) WITH ORDINALITY AS b (id, {FIX}, number)),
-         done AS (UPDATE positions p {} FROM b WHERE p.id = b.id COLLATE \"C\" AND p.received_at < b.received_at RETURNING number)
-         SELECT ARRAY(SELECT number FROM done)",
-        replace("b")
+        "UPDATE positions p SET {} FROM {} WHERE p.id = b.id COLLATE \"C\" AND p.received_at < b.received_at",
+        replace("b"),
+        source(FIX_COLUMNS)
     );
-    let statement = session.prepared(&update).await?;
-    let done: Vec<i64> =
-        session.client.query_one(&statement, &borrowed(&columns(&rows, false))).await?.get(0);
-
+    let is_done = execute(session, &update, known, FIX_COLUMNS).await? == known.len() as u64;
     // A user may have been deleted meanwhile, and their positions must stay erased.
     let insert = |table: &str| {
+        let (names, source) = (COLUMNS.map(|(name, _)| name).join(", "), source(COLUMNS.len()));
         format!(
-            "INSERT INTO {table} AS p (id, {FIX}, \"user\", service, address)
-             SELECT b.* FROM unnest($1::text[], {FIXES}, $9::text[], $10::text[], $11::text[]) AS b (id, {FIX}, \"user\", service, address)
-             WHERE EXISTS (SELECT FROM users WHERE users.id = b.\"user\" COLLATE \"C\")"
+            "INSERT INTO {table} AS p ({names}) SELECT * FROM {source} WHERE EXISTS (SELECT FROM users WHERE users.id = b.\"user\" COLLATE \"C\")"
         )
     };
-    let mut inserts = Vec::new();
-    if done.len() < rows.len() {
-        let done: foldhash::HashSet<i64> = done.into_iter().collect();
-        let new =
-            rows.iter().zip(1..).filter(|(_, number)| !done.contains(number)).map(|(row, _)| row.clone());
-        let conflict = format!(
-            "ON CONFLICT (id) DO UPDATE {} WHERE p.received_at < excluded.received_at",
-            replace("excluded")
-        );
-        inserts.push((format!("{} {conflict}", insert("positions")), new.collect()));
-    }
-    inserts.extend((retention.position_hours > 0).then(|| (insert("position_history"), rows)));
-    for (sql, rows) in inserts {
-        let statement = session.prepared(&sql).await?;
-        session.client.execute(&statement, &borrowed(&columns(&rows, true))).await?;
+    let upsert = format!(
+        "{} ON CONFLICT (id) DO UPDATE SET {} WHERE p.received_at < excluded.received_at",
+        insert("positions"),
+        replace("excluded")
+    );
+    execute(session, &upsert, if is_done { first } else { &rows }, COLUMNS.len()).await?;
+    if retention.position_hours > 0 {
+        execute(session, &insert("position_history"), &rows, COLUMNS.len()).await?;
     }
     Ok(())
 }
 
-fn borrowed<'p>(parameters: &'p Parameters<'_>) -> Vec<&'p (dyn ToSql + Sync)> {
-    parameters.iter().map(|parameter| &**parameter).collect()
+/// The first `count` columns, as the table `b`. Unnested in FROM, each array would be copied first.
+fn source(count: usize) -> String {
+    let each: Vec<_> = (1..)
+        .zip(&COLUMNS[..count])
+        .map(|(at, (name, kind))| format!("unnest(${at}::{kind}[]) AS {name}"))
+        .collect();
+    format!("(SELECT {}) b", each.join(", "))
 }
 
-/// The ids, the columns of [`FIX`], and those of the client if wanted.
-fn columns<'p>(rows: &'p [(String, &Position)], with_client: bool) -> Parameters<'p> {
+async fn execute(session: &mut Session, sql: &str, rows: &[Row<'_>], count: usize) -> Result<u64> {
     fn column<'p, T: ToSql + Sync + 'p>(
-        rows: &'p [(String, &Position)],
+        rows: &'p [Row<'_>],
         value: impl Fn(&'p Position) -> T,
     ) -> Box<dyn ToSql + Sync + 'p> {
         Box::new(rows.iter().map(|(_, position)| value(position)).collect::<Vec<T>>())
     }
-    let mut columns: Parameters<'p> = vec![
+    if rows.is_empty() {
+        return Ok(0);
+    }
+    let mut columns: Parameters<'_> = vec![
         Box::new(rows.iter().map(|(id, _)| id).collect::<Vec<_>>()),
         column(rows, |position| position.fix.latitude),
         column(rows, |position| position.fix.longitude),
@@ -114,12 +125,13 @@ fn columns<'p>(rows: &'p [(String, &Position)], with_client: bool) -> Parameters
         column(rows, |position| position.fix.time),
         column(rows, |position| position.received),
     ];
-    if with_client {
+    if count > FIX_COLUMNS {
         columns.push(column(rows, |position| &*position.user));
         columns.push(column(rows, |position| position.service.names().name));
         columns.push(column(rows, |position| position.address.as_str()));
     }
-    columns
+    let statement = session.prepared(sql).await?;
+    Ok(session.client.execute_raw(&statement, columns.iter().map(|column| &**column)).await?)
 }
 
 /// The positions of all clients, or of those whose node is not among the `living`.
@@ -141,7 +153,14 @@ pub async fn read(session: &Session, living: Option<&[&str]>, add: &mut impl FnM
             heading_deg: row.get(7),
             time: row.get(8),
         };
-        add(Change::position(Position { user, service, address, fix, received: row.get(9) }));
+        add(Change::position(Position {
+            user,
+            service,
+            address,
+            fix,
+            received: row.get(9),
+            is_first: false,
+        }));
     }
     Ok(())
 }

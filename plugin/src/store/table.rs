@@ -44,7 +44,8 @@ impl Table {
         let sql = "SELECT attname::text, format_type(atttypid, NULL) FROM pg_attribute WHERE attrelid = $1::text::regclass
             AND attnum > 0 AND NOT attisdropped AND attidentity = '' AND attname NOT IN ('id', 'written_at') ORDER BY attnum";
         let (mut columns, mut names) = (Vec::new(), vec!["id".to_owned(), "written_at".to_owned()]);
-        let (mut arrays, mut values) = ("$2::text[], $3::timestamptz[]".to_owned(), names.clone());
+        let (mut arrays, mut values) =
+            ("unnest($2::text[]), unnest($3::timestamptz[])".to_owned(), names.clone());
         for (at, row) in session.client.query(sql, &[&table]).await?.iter().enumerate() {
             let (name, sql_type): (String, &str) = (row.get(0), row.get(1));
             let (kind, array) = match sql_type {
@@ -52,12 +53,12 @@ impl Table {
                 "jsonb" => (Kind::Json, "text"),
                 _ => (Kind::Text, "text"),
             };
-            arrays += &format!(", ${}::{array}[]", at + 4);
+            arrays += &format!(", unnest(${}::{array}[])", at + 4);
             values.push(format!("{}::{sql_type}", quoted(&name)));
             names.push(quoted(&name));
             columns.push((name, kind));
         }
-        let rows = format!("unnest({arrays}) AS r ({})", names.join(", "));
+        let rows = format!("(SELECT {arrays}) AS r ({})", names.join(", "));
         let on_conflict = if is_log {
             // It has no `written_at`.
             names.remove(1);

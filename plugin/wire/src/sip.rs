@@ -1,6 +1,6 @@
 //! Just enough of RFC 3261 §7 to read a message's start line, headers and body.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, ops::Range};
 
 use memchr::{memchr, memchr_iter};
 use percent_encoding::percent_decode_str;
@@ -32,20 +32,26 @@ pub struct Headers<'a>(Vec<(&'a str, Cow<'a, str>)>);
 impl<'a> Headers<'a> {
     /// Reads fields up to the empty line and returns what follows it, if there is one.
     pub(crate) fn parse(bytes: &'a [u8]) -> (Self, Option<&'a [u8]>) {
+        // One check of the whole costs less than one of each name and value.
+        let whole = str::from_utf8(bytes).ok();
+        let text = |range: Range<usize>| match whole.and_then(|whole| whole.get(range.clone())) {
+            Some(text) => Cow::Borrowed(text.trim_ascii()),
+            None => String::from_utf8_lossy(bytes[range].trim_ascii()),
+        };
         let mut fields: Vec<(&str, Cow<str>)> = Vec::with_capacity(16);
-        let mut start = 0;
+        let mut next = 0;
         for end in memchr_iter(b'\n', bytes) {
+            let start = std::mem::replace(&mut next, end + 1);
             let line = &bytes[start..end];
-            start = end + 1;
             if matches!(line, b"" | b"\r") {
-                return (Self(fields), Some(&bytes[start..]));
+                return (Self(fields), Some(&bytes[next..]));
             }
             if let (b' ' | b'\t', Some((_, folded))) = (line[0], fields.last_mut()) {
-                folded.to_mut().extend([" ", &text(line)]);
-            } else if let Some(colon) = memchr(b':', line)
-                && let Ok(name) = str::from_utf8(line[..colon].trim_ascii())
+                folded.to_mut().extend([" ", &text(start..end)]);
+            } else if let Some(colon) = memchr(b':', line).map(|colon| start + colon)
+                && let Cow::Borrowed(name) = text(start..colon)
             {
-                fields.push((full_name(name), text(&line[colon + 1..])));
+                fields.push((full_name(name), text(colon + 1..end)));
             }
         }
         (Self(fields), None)
@@ -55,8 +61,10 @@ impl<'a> Headers<'a> {
     pub fn all<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'s str> {
         self.0
             .iter()
-            .filter(move |(found, _)| found.eq_ignore_ascii_case(name))
-            .map(|(_, value)| value.trim())
+            .filter(move |(found, _)| {
+                found.len() == name.len() && (*found == name || found.eq_ignore_ascii_case(name))
+            })
+            .map(|(_, value)| value.trim_ascii())
     }
 
     pub fn get<'s>(&'s self, name: &'s str) -> Option<&'s str> {
@@ -91,11 +99,6 @@ impl<'a> Headers<'a> {
             .flat_map(|list| list.split(',').map(|icsi| icsi.trim().to_owned()).collect::<Vec<_>>())
             .collect()
     }
-}
-
-fn text(bytes: &[u8]) -> Cow<'_, str> {
-    let bytes = bytes.trim_ascii();
-    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
 pub(crate) fn seconds(text: &str) -> Result<u32, Error> {

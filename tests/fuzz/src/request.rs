@@ -3,7 +3,12 @@
 
 use chrono::TimeDelta;
 use mcx_procedures::{Effect, Server, Settings, TABLES, Ticket};
-use mcx_wire::{Identities, Response, Service, Time, body::Body, sip::Message, xml::Document};
+use mcx_wire::{
+    Identities, Response, Service, Time,
+    body::{Body, Parts},
+    sip::Message,
+    xml::Document,
+};
 use serde_json::{Value, json};
 
 /// Between the requests of one input.
@@ -111,6 +116,9 @@ pub fn check(bytes: &[u8]) -> bool {
     for end in memchr::memmem::find_iter(bytes, SEPARATOR).chain([bytes.len()]) {
         let text = &bytes[std::mem::replace(&mut start, end + SEPARATOR.len())..end];
         let Ok(message) = Message::parse(text) else { return false };
+        for part in Parts::of(&message).unwrap_or_default().0 {
+            assert_eq!(Document::parse_familiar(part.content), Document::parse(part.content));
+        }
         // The reference client and the relay read what peers send, too.
         let _ = (mcx_ue::Received::classify(Service::Mcptt, &message), Response::relayed(&message));
         now += TimeDelta::seconds(1);

@@ -46,10 +46,31 @@ struct Books {
     unanswered: HashMap<u64, (String, Instant, Duration)>,
     causes: Vec<Cause>,
     expected: HashMap<(u32, Topic), (bool, usize)>,
-    /// The last Call-ID of each kind, to know a retransmission from a repeat.
-    last_calls: HashMap<(u32, Topic, bool), u64>,
+    /// The last two Call-IDs, by what they said, to know a retransmission from a repeat; and what was said last.
+    heard: HashMap<(u32, Topic), ([u64; 2], Option<bool>)>,
+    /// Present while repeats are allowed, because acknowledgements may be lost.
+    repeats: Option<u64>,
     wrong: Vec<String>,
     unreachable: Range<u32>,
+}
+
+impl Books {
+    fn hear(&mut self, user: u32, topic: Topic, value: bool, call: u64, now: Instant) {
+        let (calls, last) = self.heard.entry((user, topic)).or_default();
+        if std::mem::replace(&mut calls[usize::from(value)], call) == call {
+            return;
+        }
+        if let (true, Some(repeats)) = (last.replace(value) == Some(value), &mut self.repeats) {
+            return *repeats += 1;
+        }
+        match self.expected.remove(&(user, topic)) {
+            Some((wanted, cause)) if wanted == value => {
+                let cause = &mut self.causes[cause];
+                (cause.outstanding, cause.took) = (cause.outstanding - 1, now - cause.intended);
+            }
+            _ => self.wrong.push(format!("u{user} was told {topic:?} {value} without cause")),
+        }
+    }
 }
 
 pub struct Core {
@@ -91,6 +112,11 @@ impl Core {
     /// These users never answer from now on.
     pub fn lose(&self, users: Range<u32>) {
         self.books().unreachable = users;
+    }
+
+    /// Allows repeated notices from now on, and gives how many there have been.
+    pub fn count_repeats(&self) -> u64 {
+        *self.books().repeats.get_or_insert(0)
     }
 
     fn books(&self) -> MutexGuard<'_, Books> {
@@ -135,15 +161,7 @@ impl Core {
             }
             Some(Heard::Notice { user, .. }) if books.unreachable.contains(&user) => {}
             Some(Heard::Notice { user, topic, value, call }) => {
-                if books.last_calls.insert((user, topic, value), digest(call)) != Some(digest(call)) {
-                    match books.expected.remove(&(user, topic)) {
-                        Some((wanted, cause)) if wanted == value => {
-                            let cause = &mut books.causes[cause];
-                            (cause.outstanding, cause.took) = (cause.outstanding - 1, now - cause.intended);
-                        }
-                        _ => books.wrong.push(format!("u{user} was told {topic:?} {value} without cause")),
-                    }
-                }
+                books.hear(user, topic, value, digest(call), now);
                 drop(books);
                 let _ = self.socket.send_to(messages::ok(text).as_bytes(), from);
             }

@@ -174,11 +174,13 @@ impl Options {
             thread::sleep(AFTERMATH);
             rig.core.audit().map(|_| Cpu::of(&rig.lab, "node0").since(before, (groups * GROUP).into()))
         };
-        let (alert, cancellation) = (round(true)?, round(false)?);
+        let rounds =
+            (0..3).map(|_| Ok((round(true)?, round(false)?))).collect::<Result<(Vec<_>, Vec<_>)>>()?;
+        let [alert, cancellation] = [rounds.0, rounds.1].map(Cost::median);
         let recorded =
             "SELECT count(*) FROM deliveries WHERE delivered_at IS NOT NULL AND state = 'cancelled'";
         let recorded: i64 = rig.lab.cluster.connect()?.query_one(recorded, &[])?.get(0);
-        ensure!(recorded == i64::from(groups * GROUP), "{recorded} deliveries are on record");
+        ensure!(recorded == i64::from(3 * groups * GROUP), "{recorded} deliveries are on record");
         row("The transaction floor, flat out", floor);
         row("An alert notification, with its record", against(alert, "that", floor));
         row("A cancellation, with its record", against(cancellation, "that", floor));

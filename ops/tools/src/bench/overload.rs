@@ -23,6 +23,7 @@ pub fn run(rig: &Rig, duration: Duration) -> Result<()> {
     let sustainable = rig.core.audit()?.accepted as f64 / trial.as_secs_f64();
     row("The sustainable rate", format_args!("{sustainable:.0}/s"));
     let mut connection = TcpStream::connect(rig.core.target())?;
+    rig.core.count_repeats();
     let started = Instant::now();
     let mut times = [Vec::new(), Vec::new()];
     rig.under_reports(3.0 * sustainable, || {
@@ -45,6 +46,7 @@ pub fn run(rig: &Rig, duration: Duration) -> Result<()> {
     let [udp, tcp] = times.map(percentiles);
     row("Overload: an alert over UDP, to the last of 1,000", udp);
     row("Overload: a cancellation over TCP, to the last of 1,000", tcp);
+    row("Overload: notices repeated", rig.core.count_repeats());
     row("Overload: memory", format_args!("{:.0} MiB", meter::memory(&rig.lab)));
     Ok(())
 }

@@ -36,6 +36,7 @@ pub(crate) struct Tracked {
     pub(crate) emergency: bool,
     pub(crate) shortcut: Shortcut,
     unsaved: bool,
+    was_ever_saved: bool,
 }
 
 #[derive(Debug, Default)]
@@ -124,8 +125,14 @@ impl Tracks {
         });
         self.grid.relocate(&slot, None, Some(track.point()));
         self.unsaved.extend(unsaved.then_some(slot));
-        self.slots[slot.0 as usize] =
-            Some(Tracked { client: client.clone(), track, emergency, shortcut: Shortcut::None, unsaved });
+        self.slots[slot.0 as usize] = Some(Tracked {
+            client: client.clone(),
+            track,
+            emergency,
+            shortcut: Shortcut::None,
+            unsaved,
+            was_ever_saved: !unsaved,
+        });
         let hash = |slot: &Slot| {
             self.slots[slot.0 as usize].as_ref().map_or(0, |held| self.hasher.hash_one(&held.client.party))
         };
@@ -152,15 +159,26 @@ impl Tracks {
         self.grid.near(shape, reach_m).into_iter().filter_map(|&slot| Some(&self.at(slot)?.client))
     }
 
+    pub(crate) fn unsaved(&self) -> usize {
+        self.unsaved.len()
+    }
+
     pub(crate) fn take_unsaved(&mut self) -> Vec<Position> {
         let unsaved = std::mem::take(&mut self.unsaved);
         let position = |slot: Slot| {
-            let Tracked { client, track, unsaved, .. } =
+            let Tracked { client, track, unsaved, was_ever_saved, .. } =
                 self.at_mut(slot).filter(|tracked| tracked.unsaved)?;
             *unsaved = false;
             let (user, service, address) =
                 (client.party.id.clone(), client.party.service, client.address.clone());
-            Some(Position { user, service, address, fix: *track.fix(), received: track.received() })
+            Some(Position {
+                user,
+                service,
+                address,
+                fix: *track.fix(),
+                received: track.received(),
+                is_first: !std::mem::replace(was_ever_saved, true),
+            })
         };
         unsaved.into_iter().filter_map(position).collect()
     }

@@ -45,7 +45,7 @@ impl Location {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
-        let document = Document::parse(bytes)?;
+        let document = Document::parse_familiar(bytes)?;
         for element in document.expect_root("location-info")?.children() {
             return match element.name() {
                 "Report" => Report::read(element).map(Self::Report),

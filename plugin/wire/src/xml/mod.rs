@@ -1,6 +1,9 @@
-//! A small tree over `quick-xml` that matches on local names, and a writer that escapes.
+//! A small tree over `quick-xml` that matches on local names.
 //!
 //! A DTD is refused, so no entity but the five predefined ones is ever expanded.
+
+mod mould;
+mod writer;
 
 use std::borrow::Cow;
 
@@ -10,6 +13,7 @@ use quick_xml::{
     events::{BytesStart, Event, attributes::Attributes},
 };
 
+pub use self::writer::Writer;
 use crate::{Error, has_byte, malformed};
 
 const MAX_DEPTH: usize = 32;
@@ -24,8 +28,15 @@ struct Node<'a> {
     end: usize,
 }
 
+impl PartialEq for Node<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        (self.name, self.attributes, self.text.trim_ascii(), self.end)
+            == (other.name, other.attributes, other.text.trim_ascii(), other.end)
+    }
+}
+
 /// A well-formed document.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Document<'a>(Vec<Node<'a>>);
 
 /// Whether XML 1.0 can carry `c` at all.
@@ -47,13 +58,20 @@ fn check_characters(text: &str) -> Result<(), Error> {
     Ok(())
 }
 
+fn checked_text(bytes: &[u8]) -> Result<&str, Error> {
+    let input = str::from_utf8(bytes).map_err(|_| not_well_formed("it is not UTF-8"))?;
+    let input = input.trim_start_matches('\u{feff}').trim_end_matches('\0');
+    check_characters(input).map(|()| input)
+}
+
 impl<'a> Document<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        let input = str::from_utf8(bytes).map_err(|_| not_well_formed("it is not UTF-8"))?;
-        let input = input.trim_start_matches('\u{feff}').trim_end_matches('\0');
-        check_characters(input)?;
+        Self::parse_text(checked_text(bytes)?)
+    }
+
+    fn parse_text(input: &'a str) -> Result<Self, Error> {
         let mut reader = Reader::from_str(input);
-        let mut nodes: Vec<Node> = Vec::with_capacity(24);
+        let mut nodes: Vec<Node> = Vec::with_capacity(16);
         let mut open: Vec<usize> = Vec::with_capacity(8);
         loop {
             let event = reader.read_event().map_err(not_well_formed)?;
@@ -129,7 +147,7 @@ fn node<'a>(input: &'a str, tag: &BytesStart<'_>, end: usize) -> Result<Node<'a>
     let whole = input.get(start..).and_then(|rest| rest.get(..tag.len()));
     let whole = whole.ok_or_else(|| not_well_formed("a tag is unreadable"))?;
     let (name, attributes) = whole.split_at(whole.len() - tag.attributes_raw().len());
-    if name.is_empty() || name.bytes().any(|byte| matches!(byte, b'<' | b'&' | b'"' | b'=')) {
+    if name.is_empty() || has_byte(name, |byte| matches!(byte, b'<' | b'&' | b'"' | b'=')) {
         return Err(not_well_formed("an element has no valid name"));
     }
     if !attributes.is_empty() {
@@ -216,77 +234,6 @@ pub(crate) fn boolean(name: &str, text: &str) -> Result<bool, Error> {
         "true" | "1" => Ok(true),
         "false" | "0" => Ok(false),
         _ => Err(malformed(format!("<{name}> is not true or false"))),
-    }
-}
-
-/// Writes a document on one line, because some clients end a body part at an empty line.
-#[derive(Debug)]
-pub struct Writer(String);
-
-impl Writer {
-    /// The document whose root holds what `content` writes.
-    pub fn document(root: &str, attributes: &[(&str, &str)], content: impl FnOnce(&mut Self)) -> String {
-        let mut writer = Self(String::with_capacity(640));
-        writer.0.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>");
-        writer.element(root, attributes, content);
-        writer.0
-    }
-
-    pub fn element(&mut self, name: &str, attributes: &[(&str, &str)], content: impl FnOnce(&mut Self)) {
-        self.0.extend(["<", name]);
-        for (name, value) in attributes {
-            self.0.extend([" ", name, "=\""]);
-            self.text(value);
-            self.0.push('"');
-        }
-        self.0.push('>');
-        let empty = self.0.len();
-        content(self);
-        if self.0.len() == empty {
-            self.0.insert(empty - 1, '/');
-        } else {
-            self.0.extend(["</", name, ">"]);
-        }
-    }
-
-    pub fn empty(&mut self, name: &str, attributes: &[(&str, &str)]) {
-        self.element(name, attributes, |_| {});
-    }
-
-    pub fn leaf(&mut self, name: &str, text: &str) {
-        self.element(name, &[], |writer| writer.text(text));
-    }
-
-    /// `<name type="Normal"><wrapper>text</wrapper></name>`.
-    pub fn wrapped(&mut self, name: &str, wrapper: &str, text: &str) {
-        self.element(name, &[("type", "Normal")], |writer| writer.leaf(wrapper, text));
-    }
-
-    /// An `anyExt` around what `content` writes, unless that is nothing.
-    pub fn extensions(&mut self, content: impl FnOnce(&mut Self)) {
-        self.element("anyExt", &[], content);
-        if let Some(rest) = self.0.strip_suffix("<anyExt/>") {
-            self.0.truncate(rest.len());
-        }
-    }
-
-    pub fn text(&mut self, text: &str) {
-        if !has_byte(text, |byte| !(b'\''..=b'~').contains(&byte) | (byte == b'<') | (byte == b'>')) {
-            return self.0.push_str(text);
-        }
-        for c in text.chars() {
-            match c {
-                '&' => self.0.push_str("&amp;"),
-                '<' => self.0.push_str("&lt;"),
-                '>' => self.0.push_str("&gt;"),
-                '"' => self.0.push_str("&quot;"),
-                '\t' => self.0.push_str("&#9;"),
-                '\n' => self.0.push_str("&#10;"),
-                '\r' => self.0.push_str("&#13;"),
-                c if is_xml_char(c) => self.0.push(c),
-                _ => self.0.push(char::REPLACEMENT_CHARACTER),
-            }
-        }
     }
 }
 
