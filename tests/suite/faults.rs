@@ -2,7 +2,10 @@
 
 use std::net::UdpSocket;
 
-use mcx_tools::{lab::Options, wait_until};
+use mcx_tools::{
+    lab::{Options, process::Process},
+    wait_until,
+};
 use serde_json::json;
 
 use crate::{
@@ -134,12 +137,13 @@ fn with_a_full_journal_alerts_are_heard_but_not_acknowledged() {
     w.affiliate("bob", &["yard"]);
     w.host().lab.stop("postgres").unwrap();
     let client = |number: usize| format!("{number:0>500}");
-    let refused = (0..1000)
-        .map(|number| w.affiliate_as("eve", "eve", &client(number), &[]))
-        .enumerate()
-        .find(|(_, answer)| answer.0.contains("nor the journal"));
+    // Each stays within the burst that one identity is allowed.
+    let names = ["ann", "cy", "eve"].into_iter().cycle().take(1400).enumerate();
+    let refused = names
+        .map(|(number, name)| (number, w.affiliate_as(name, name, &client(number), &[])))
+        .find(|(_, answer)| !answer.0.contains(" 200 "));
     let (accepted, refusal) = refused.expect("the journal never filled up");
-    refusal.is(503).has("Retry-After");
+    refusal.is(503).has("nor the journal").has("Retry-After");
     w.emergency("ann", "yard", RAISE).is(503);
     w.hears("bob").says("alert-ind", "true");
     w.hears("ann");
@@ -210,4 +214,48 @@ fn a_flood_of_alerts_is_refused_and_others_get_through() {
     let refused =
         answers.iter().take(5000).flatten().find(|answer| answer.status() == 500).expect("none was refused");
     Text(refused.text()).has("Retry-After");
+}
+
+#[test]
+fn a_fan_out_does_not_overflow_the_write_queue_to_a_next_hop_on_tcp() {
+    let script = "tcp_conn_wq_max=32768\nrequest_route { route(MCX); }";
+    let w = &mut World::real(Options { script: Some(script.into()), ..Options::default() });
+    let names: Vec<_> = (0..100).map(|number| format!("u{number}")).collect();
+    let user = |name: &String| {
+        (
+            name.clone(),
+            json!({"mc_id": format!("sip:{name}@mcx.example"), "public_id": format!("sip:{name}@ims.example")}),
+        )
+    };
+    let users: serde_json::Value = names.iter().map(user).collect();
+    w.host().lab.client().expect("POST", "/configuration", &json!({"users": users})).unwrap();
+    w.user("ann", json!({}));
+    w.group("yard", &names.iter().map(String::as_str).chain(["ann"]).collect::<Vec<_>>());
+    names.iter().for_each(|name| drop(w.affiliate(name, &["yard"])));
+    w.host().lab.use_tcp_to_core("node0").unwrap();
+    w.restart();
+    w.signals("ann", RAISE);
+    names.iter().for_each(|name| drop(w.hears(name).has("Via: SIP/2.0/TCP")));
+    Text(w.host().lab.log("node0")).has("tcp_conn_wq_max is 32768").lacks("write queue full");
+}
+
+#[test]
+fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    w.put("/areas/a", json!({"kind": "emergency-alert", "buffer_m": 99, "geometry": {"type": "Point", "coordinates": [4, 50]}}));
+    let lab = &w.host().lab;
+    let processes = lab.rpc("node0", &["core.ps"]).unwrap();
+    let engine = processes.split_once("mcx engine").unwrap().0.split_whitespace().last().unwrap();
+    let engine = Process::of(engine.parse().unwrap()).unwrap();
+    engine.freeze(true);
+    let report = [location((51.0, 4.0), "")];
+    let shed = (0..10_000)
+        .map(|_| w.request("eve", "MESSAGE", "", &report))
+        .find(|answer| !answer.0.contains(" 200 "));
+    w.report("cy", (50.0, 4.0), "");
+    engine.freeze(false);
+    shed.expect("none was shed").is(503).has("too many location reports").has("Retry-After");
+    w.hears("cy").says("area-ind", "true");
+    story(w);
 }

@@ -150,11 +150,8 @@ fn it_runs_daemonised_with_eight_workers_on_udp_and_tcp_and_stops_cleanly() {
     w.yard();
     let lab = &mut w.host().lab;
     lab.stop("node0").unwrap();
-    let (configuration, pid_file) = (lab.directory.join("node0.cfg"), lab.directory.join("pid"));
-    let over_tcp = std::fs::read_to_string(&configuration)
-        .unwrap()
-        .replace(&format!("sip:{}", lab.core), &format!("sip:{};transport=tcp", lab.core));
-    std::fs::write(configuration, over_tcp).unwrap();
+    lab.use_tcp_to_core("node0").unwrap();
+    let pid_file = lab.directory.join("pid");
     let log = std::fs::File::options().append(true).open(lab.directory.join("node0.log")).unwrap();
     assert!(
         lab.kamailio("node0")

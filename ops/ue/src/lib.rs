@@ -11,5 +11,5 @@ mod ue;
 
 pub use client::{AlertState, Cancel, Client, GroupState, Profile, Purpose, Received, Request};
 pub use event::Event;
-pub use transport::{Endpoint, Incoming, Packet, Peer};
+pub use transport::{Endpoint, Incoming, Packet, Peer, read_message};
 pub use ue::{Network, Ue};

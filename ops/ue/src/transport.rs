@@ -277,7 +277,7 @@ impl Drop for Shared {
 }
 
 /// RFC 3261 §18.3: on a stream, Content-Length tells where a message ends.
-fn read_message(reader: &mut impl BufRead) -> Option<Vec<u8>> {
+pub fn read_message(reader: &mut impl BufRead) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     while !bytes.ends_with(b"\r\n\r\n") {
         let room = MAX_MESSAGE.checked_sub(bytes.len())?;

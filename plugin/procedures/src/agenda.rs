@@ -82,6 +82,10 @@ impl Agenda {
         self.current = None;
     }
 
+    pub(crate) fn has_work(&self, urgent_only: bool) -> bool {
+        if urgent_only { !self.urgent.is_empty() } else { self.backlog() > 0 }
+    }
+
     pub(crate) fn backlog(&self) -> usize {
         self.waiting.len() + self.sweep.len()
     }

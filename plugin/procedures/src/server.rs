@@ -74,6 +74,7 @@ pub struct Server {
     /// Users with an alias activation that Postgres has yet to rule on, oldest first.
     pub(crate) unsettled: std::collections::VecDeque<Party>,
     pub(crate) effects: Vec<Effect>,
+    is_congested: bool,
 }
 
 impl Server {
@@ -95,6 +96,7 @@ impl Server {
             courier: Courier::default(),
             unsettled: Default::default(),
             effects: Vec::new(),
+            is_congested: false,
         }
     }
 
@@ -196,6 +198,11 @@ impl Server {
         }
     }
 
+    /// While the host is behind with effects, [`advance`](Self::advance) does only what is urgent.
+    pub fn set_congested(&mut self, is_congested: bool) {
+        self.is_congested = is_congested;
+    }
+
     /// Does a slice of the work that is due, and returns when to call again at the latest.
     pub fn advance(&mut self, now: Time) -> Option<Time> {
         self.now = now;
@@ -210,9 +217,9 @@ impl Server {
             }
         }
         self.agenda.start_sweep(&self.tables);
-        self.work(false, SLICE);
+        self.work(self.is_congested, SLICE);
         self.send_bulletins();
-        if self.agenda.backlog() > 0 || !self.areas.stale.is_empty() {
+        if self.agenda.has_work(self.is_congested) || !self.areas.stale.is_empty() {
             return Some(now);
         }
         let deadlines =

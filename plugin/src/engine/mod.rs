@@ -3,6 +3,7 @@
 mod clock;
 mod inbox;
 mod ledger;
+mod pacer;
 mod status;
 
 use std::{
@@ -17,12 +18,13 @@ use std::{
 use foldhash::HashMap;
 use mcx_model::Services;
 use mcx_procedures::{Change, Cluster, Effect, Peers, Server, Slot, Ticket};
-use mcx_wire::{Refusal, Response, Service, Time, Uri, request::Kind};
+use mcx_wire::{Outgoing, Refusal, Response, Service, Time, Uri, request::Kind, sip};
 
 use self::{
     clock::Clock,
     inbox::{Inbox, Letter},
     ledger::Ledger,
+    pacer::Pacer,
     status::Tally,
 };
 use crate::{
@@ -36,6 +38,8 @@ use crate::{
 const REPORT_POLL: Duration = Duration::from_millis(2);
 /// The most that one turn takes from a shared queue.
 const SHARE: usize = 512;
+/// With more effects waiting, work that is not urgent adds none: an alert would queue behind them.
+const CONGESTION: usize = 512;
 /// How often positions are written behind. Every second tick is a heartbeat.
 const TICK: Duration = Duration::from_millis(500);
 /// The longest sleep, which bounds how late a signal or another thread's log line is noticed.
@@ -53,6 +57,7 @@ struct Engine {
     inbox: Inbox,
     store: Store,
     ledger: Ledger,
+    pacer: Pacer,
     /// Who the keys in the shared table stand for, and their slot in each service.
     admitted: HashMap<Key, (Uri, [Slot; 3])>,
     /// Marks that the script made while the node was loading.
@@ -81,6 +86,7 @@ pub fn run(module: &'static Module) {
             inbox: Inbox::start(&module.link, listener)?,
             store: Store::start(&module.config, journal)?,
             ledger: Ledger::default(),
+            pacer: Pacer::new(write_queue(&module.config.next_hop)),
             admitted: HashMap::default(),
             early: Vec::new(),
             epoch: 0,
@@ -108,6 +114,18 @@ pub fn run(module: &'static Module) {
     }
 }
 
+/// The size of Kamailio's queue to the next hop, if it has one.
+fn write_queue(next_hop: &Uri) -> Option<usize> {
+    let transport = sip::parameter(next_hop.as_str(), "transport");
+    let is_stream = next_hop.key().starts_with("sips:")
+        || transport.is_some_and(|name| !name.eq_ignore_ascii_case("udp"));
+    let bytes = is_stream.then(host::tcp_queue_bytes).flatten()?;
+    if bytes < 1 << 20 {
+        log::warn!("tcp_conn_wq_max is {bytes}, which slows alerts to large groups; set it to 1048576");
+    }
+    Some(bytes)
+}
+
 impl Engine {
     /// Takes a bounded share of each kind of work, the most urgent first, then waits for more.
     fn turn(&mut self) {
@@ -124,6 +142,7 @@ impl Engine {
         if self.is_loaded {
             self.watch_isolation();
             let now = self.clock.now();
+            self.server.set_congested(self.ledger.held() + self.pacer.len() > CONGESTION);
             if let Some(due) = self.server.advance(now) {
                 wake = wake.min(Instant::now() + (due - now).to_std().unwrap_or_default().min(LONGEST_SLEEP));
             }
@@ -137,6 +156,11 @@ impl Engine {
             self.perform(effect, is_durable);
             wake = Instant::now();
         }
+        for _ in 0..64 {
+            let Some((number, request)) = self.pacer.pop(Instant::now()) else { break };
+            self.send(number, &request, &self.module.config.next_hop);
+            wake = Instant::now();
+        }
         if self.next_tick <= Instant::now() {
             self.tick();
         }
@@ -145,7 +169,8 @@ impl Engine {
         if taken > 0 || !self.module.shared.fall_asleep() {
             wake = wake.min(Instant::now() + if taken < SHARE { REPORT_POLL } else { Duration::ZERO });
         }
-        self.wait(wake.min(self.next_tick).min(self.ledger.deadline().unwrap_or(wake)));
+        let deadlines = self.ledger.deadline().into_iter().chain(self.pacer.deadline());
+        self.wait(deadlines.fold(wake.min(self.next_tick), Instant::min));
     }
 
     fn wait(&self, until: Instant) {
@@ -269,6 +294,7 @@ impl Engine {
             }
             Post::Outcome(number, response) => {
                 self.tally.count_outcome(&response);
+                self.pacer.landed(number);
                 if let Some(number) = number.checked_sub(self.epoch) {
                     self.server.handle_outcome(number, response, now);
                 }
@@ -338,18 +364,22 @@ impl Engine {
                 self.refuse(ticket, Service::Mcptt, &NOWHERE_TO_STORE)
             }
             Effect::Reply(ticket, response) => self.reply(ticket, &response),
-            Effect::Send(number, request) => {
-                let next_hop = if request.is_bulletin() { &request.to } else { &config.next_hop };
-                if !host::send(number, &request, next_hop, &mut self.rng) {
-                    self.take_letter((Post::Outcome(number, Response::new(503)), None));
-                }
+            Effect::Send(number, request) if request.is_bulletin() => {
+                self.send(number, &request, &request.to)
             }
+            Effect::Send(number, request) => self.pacer.push(number, request),
             Effect::Event(event) => {
                 self.tally.count_event(&event);
                 host::run_event_route(&event, config.event_callback.as_deref());
             }
             Effect::Settle => self.server.settle(),
             Effect::Store(_) | Effect::Admit(..) => {}
+        }
+    }
+
+    fn send(&mut self, number: u64, request: &Outgoing, next_hop: &Uri) {
+        if !host::send(number, request, next_hop, &mut self.rng) {
+            self.take_letter((Post::Outcome(number, Response::new(503)), None));
         }
     }
 

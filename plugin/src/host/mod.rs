@@ -23,7 +23,7 @@ pub use self::{
     logger::flush_log,
     message::{Message, Suspension},
     process::{is_terminating, shared_words, spawn},
-    tm::{reply, send},
+    tm::{reply, send, tcp_queue_bytes},
 };
 
 /// Runs `work`, and gives `None` if it panicked. The panic hook has logged why.

@@ -236,6 +236,15 @@ unsafe extern "C" {
     pub fn register_procs(count: c_int) -> c_int;
     pub fn cfg_register_child(count: c_int);
     pub fn cfg_child_init() -> c_int;
+    pub fn cfg_register_ctx(context: *mut *mut Opaque, on_declare: *const Opaque) -> c_int;
+    pub fn cfg_get_by_name(
+        context: *mut Opaque,
+        group: *const Str,
+        instance: *const c_uint,
+        name: *const Str,
+        value: *mut usize,
+        kind: *mut c_uint,
+    ) -> c_int;
     pub fn fork_process(rank: c_int, description: *const c_char, with_tcp: c_int) -> c_int;
     pub fn pv_cache_get(name: *const Str) -> *mut Opaque;
     pub fn pv_get_spec_value(message: *mut SipMsg, variable: *mut Opaque, value: *mut PvValue) -> c_int;

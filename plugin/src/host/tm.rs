@@ -45,6 +45,25 @@ pub fn reply(Ticket(ticket): Ticket, response: &Response, rng: &mut fastrand::Rn
     }
 }
 
+/// The core's `tcp_conn_wq_max`.
+pub fn tcp_queue_bytes() -> Option<usize> {
+    let (mut context, mut value, mut kind) = (ptr::null_mut(), 0, 0);
+    // SAFETY: the engine has its copy of the configuration, and the names are static. The setting is an
+    // integer, which the host gives in place of a pointer.
+    let is_read = unsafe {
+        sys::cfg_register_ctx(&mut context, ptr::null()) == 0
+            && sys::cfg_get_by_name(
+                context,
+                &Str::of("tcp"),
+                ptr::null(),
+                &Str::of("conn_wq_max"),
+                &mut value,
+                &mut kind,
+            ) == 0
+    };
+    is_read.then_some(value)
+}
+
 /// Sends a request, whose outcome comes back as an [`Acknowledgement`] or a [`Post::Outcome`]. Returns false if it could not be sent.
 pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand::Rng) -> bool {
     let fresh = format!("{:032x}{:016x}", rng.u128(..), rng.u64(..));

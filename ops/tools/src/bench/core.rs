@@ -3,7 +3,8 @@
 
 use std::{
     collections::HashMap,
-    net::{SocketAddr, UdpSocket},
+    io::{BufReader, Write},
+    net::{SocketAddr, TcpListener, TcpStream, UdpSocket},
     ops::Range,
     sync::{
         Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak,
@@ -17,7 +18,7 @@ use anyhow::{Result, ensure};
 use mcx_wire::body::digest;
 
 use super::messages::{self, Heard, Request, Topic};
-use crate::wait_until;
+use crate::{lab::process::free_port, wait_until};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 /// RFC 3261 §17.1.2.2.
@@ -84,10 +85,10 @@ pub struct Core {
 
 impl Core {
     pub fn bind() -> Result<Arc<Self>> {
-        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        let address = free_port()?;
+        let (socket, listener) = (UdpSocket::bind(address)?, TcpListener::bind(address)?);
         nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBuf, &(16 << 20))?;
         socket.set_read_timeout(Some(T1 / 10))?;
-        let address = socket.local_addr()?;
         let core = Arc::new(Self {
             socket,
             address,
@@ -97,7 +98,11 @@ impl Core {
             answered: Condvar::new(),
         });
         let weak = Arc::downgrade(&core);
+        let for_tcp = weak.clone();
         thread::spawn(move || Self::listen(&weak));
+        thread::spawn(move || {
+            listener.incoming().flatten().for_each(|stream| Self::serve(&for_tcp, &stream))
+        });
         Ok(core)
     }
 
@@ -127,7 +132,7 @@ impl Core {
         let (mut buffer, mut swept) = (vec![0; 65_535], Instant::now());
         while let Some(core) = core.upgrade() {
             if let Ok((length, from)) = core.socket.recv_from(&mut buffer) {
-                core.take(str::from_utf8(&buffer[..length]).unwrap_or_default(), from);
+                core.take(&buffer[..length], |answer| drop(core.socket.send_to(answer, from)));
             }
             if swept.elapsed() > T1 / 10 {
                 swept = Instant::now();
@@ -142,7 +147,16 @@ impl Core {
         }
     }
 
-    fn take(&self, text: &str, from: SocketAddr) {
+    /// Kamailio keeps one connection to its next hop.
+    fn serve(core: &Weak<Self>, mut stream: &TcpStream) {
+        let (mut reader, _) = (BufReader::new(stream), stream.set_nodelay(true));
+        while let Some((bytes, core)) = mcx_ue::read_message(&mut reader).zip(core.upgrade()) {
+            core.take(&bytes, |answer| drop(stream.write_all(answer)));
+        }
+    }
+
+    fn take(&self, bytes: &[u8], answer: impl FnOnce(&[u8])) {
+        let text = str::from_utf8(bytes).unwrap_or_default();
         let (now, heard) = (Instant::now(), messages::read(text));
         let mut books = self.books();
         match heard {
@@ -163,7 +177,7 @@ impl Core {
             Some(Heard::Notice { user, topic, value, call }) => {
                 books.hear(user, topic, value, digest(call), now);
                 drop(books);
-                let _ = self.socket.send_to(messages::ok(text).as_bytes(), from);
+                answer(messages::ok(text).as_bytes());
             }
             None => books.wrong.push(format!("unreadable: {text}")),
         }

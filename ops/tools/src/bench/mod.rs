@@ -276,7 +276,7 @@ pub fn run(options: &Options) -> Result<()> {
             options.latency(&rig)?;
         }
         if options.wants(Part::Overload) {
-            overload::run(&rig, options.duration())?;
+            overload::run(&mut rig, options.duration())?;
         }
     }
     if options.wants(Part::Large) {

@@ -85,7 +85,8 @@ impl Rig {
         self.start()
     }
 
-    fn start(&mut self) -> Result<Duration> {
+    /// Gives how long it took to serve.
+    pub fn start(&mut self) -> Result<Duration> {
         self.core.aim_at(self.lab.nodes[0].sip);
         let started = Instant::now();
         self.lab.start("node0")?;

@@ -110,6 +110,15 @@ impl Lab {
         Ok(())
     }
 
+    /// From the node's next start on.
+    pub fn use_tcp_to_core(&self, node: &str) -> Result<()> {
+        let (file, next_hop) = (self.directory.join(format!("{node}.cfg")), format!("sip:{}", self.core));
+        Ok(fs::write(
+            &file,
+            fs::read_to_string(&file)?.replace(&next_hop, &format!("{next_hop};transport=tcp")),
+        )?)
+    }
+
     /// Kamailio with `<name>.cfg`.
     pub fn kamailio(&self, name: &str) -> Result<Command> {
         let mut command = Command::new(program("kamailio")?);

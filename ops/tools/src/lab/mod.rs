@@ -336,7 +336,7 @@ impl Lab {
     /// Stops all its processes where they are, or lets them go on.
     pub fn freeze(&self, name: &str, frozen: bool) {
         for process in self.processes.get(name).into_iter().flat_map(|process| process.family()) {
-            process.signal(if frozen { Signal::SIGSTOP } else { Signal::SIGCONT });
+            process.freeze(frozen);
         }
     }
 

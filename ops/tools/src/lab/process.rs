@@ -57,6 +57,10 @@ impl Process {
         Self::of(self.pid) == Some(self)
     }
 
+    pub fn freeze(self, frozen: bool) {
+        self.signal(if frozen { Signal::SIGSTOP } else { Signal::SIGCONT });
+    }
+
     pub fn is_frozen(self) -> bool {
         stat(self.pid).is_some_and(|fields| fields[0] == "T")
     }
