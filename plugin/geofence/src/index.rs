@@ -52,7 +52,8 @@ impl<K: Clone + PartialEq> Index<K> {
 /// About 2 km of latitude.
 const CELL_DEG: f64 = 0.02;
 
-type Cell = (i32, i32);
+/// A square of a [`Grid`].
+pub type Cell = (i32, i32);
 
 fn cell(longitude: f64, latitude: f64) -> Cell {
     ((longitude / CELL_DEG).floor() as i32, (latitude / CELL_DEG).floor() as i32)
@@ -87,8 +88,12 @@ impl<K: Clone + Eq + Hash> Grid<K> {
         }
     }
 
-    /// The points that may be within `reach_m` of `shape`, each once.
-    pub fn near(&self, shape: &Shape, reach_m: f64) -> Vec<&K> {
+    pub fn in_cell(&self, cell: Cell) -> impl Iterator<Item = &K> {
+        self.0.get(&cell).into_iter().flatten()
+    }
+
+    /// The cells whose points may be within `reach_m` of `shape`, each once.
+    pub fn cells_near(&self, shape: &Shape, reach_m: f64) -> Vec<Cell> {
         let mut cells = HashSet::default();
         for bounds in shape.cover().into_iter().flat_map(|bounds| bounds.widened(reach_m).on_map()) {
             let ((west, south), (east, north)) =
@@ -102,6 +107,6 @@ impl<K: Clone + Eq + Hash> Grid<K> {
                 cells.extend(all.filter(|cell| self.0.contains_key(cell)));
             }
         }
-        cells.iter().flat_map(|cell| &self.0[cell]).collect()
+        cells.into_iter().collect()
     }
 }

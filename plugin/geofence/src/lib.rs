@@ -18,7 +18,7 @@ pub use bounds::Bounds;
 pub use criteria::{Criteria, Direction, HeadingSector, SpeedRange};
 pub use fence::{Fence, Miss, Stay, Subject};
 pub use geometry::{EllipsoidArc, Geometry, InvalidGeometry, MAX_VERTICES, Position};
-pub use index::{Grid, Index};
+pub use index::{Cell, Grid, Index};
 pub use point::Point;
 pub use shape::Shape;
 pub use track::{Outcome, Track};

@@ -52,6 +52,18 @@ impl Agenda {
         }
     }
 
+    /// Beyond the first thousands they join the sweep, which costs a tenth as much to join.
+    pub(crate) fn touch_all_later(&mut self, mut parties: impl Iterator<Item = Party>) {
+        parties.by_ref().take(4096).for_each(|party| self.touch_later(party));
+        self.sweep.extend(parties);
+        // It may hold a party many times over, and a new one holds each once.
+        self.wants_sweep |= self.sweep.len() > 1 << 22;
+    }
+
+    pub(crate) fn is_short_of_work(&self, wanted: usize) -> bool {
+        self.background.len() < wanted
+    }
+
     pub(crate) fn start_sweep(&mut self, tables: &Tables) {
         if std::mem::take(&mut self.wants_sweep) {
             self.sweep = tables.parties().collect();

@@ -217,9 +217,18 @@ impl Server {
             }
         }
         self.agenda.start_sweep(&self.tables);
+        self.move_following_areas();
+        while self.agenda.is_short_of_work(SLICE)
+            && let Some(clients) = self.tracks.take_stale()
+        {
+            clients.for_each(|client| self.agenda.touch_later(client.party.clone()));
+        }
         self.work(self.is_congested, SLICE);
         self.send_bulletins();
-        if self.agenda.has_work(self.is_congested) || !self.areas.stale.is_empty() {
+        if self.agenda.has_work(self.is_congested)
+            || (self.tracks.has_stale() && !self.is_congested)
+            || !self.areas.stale.is_empty()
+        {
             return Some(now);
         }
         let deadlines =

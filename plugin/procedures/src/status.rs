@@ -42,7 +42,7 @@ impl Server {
             "positions": self.tracks.len(),
             "outstanding_alerts": self.alerts.outstanding().count(),
             "requests_in_flight": self.courier.in_flight(),
-            "users_to_reconcile": self.agenda.backlog(),
+            "users_to_reconcile": self.agenda.backlog().max(self.tracks.has_stale().into()),
         })
     }
 

@@ -76,8 +76,10 @@ impl Message<'_> {
                 unsafe { sys::add_lump_rpl2(self.0, text.as_ptr(), text.len() as c_int, kind) };
             }
         }
+        // `sl` copies a reason that does not end in NUL, and the host's allocator is slow.
+        let reason = if response.status == 200 { "OK\0" } else { response.reason() };
         // SAFETY: the message is live; the reason is static and not empty, as `sl` needs.
-        unsafe { (api().send_reply)(self.0, response.status.into(), &Str::of(response.reason())) };
+        unsafe { (api().send_reply)(self.0, response.status.into(), &Str::of(reason)) };
     }
 
     /// Makes a transaction that absorbs retransmissions until the engine answers it.

@@ -5,9 +5,9 @@ use std::{
     fmt,
     hash::{Hash, Hasher},
     str::FromStr,
-    sync::Arc,
 };
 
+use arcstr::ArcStr;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +23,7 @@ const MAX_LENGTH: usize = 512;
 #[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(try_from = "String")]
 #[schema(value_type = String, pattern = "^[A-Za-z][A-Za-z0-9+.-]*:[!#-;=?-~]+$", example = "sip:ann@mcx.example")]
-pub struct Uri(Arc<str>);
+pub struct Uri(ArcStr);
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("not a URI: {0}")]
@@ -121,7 +121,7 @@ impl TryFrom<String> for Uri {
 
 impl PartialEq for Uri {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0 || self.key() == other.key()
+        self.0 == other.0 || self.key() == other.key()
     }
 }
 

@@ -41,13 +41,6 @@ impl Cost {
         Self { postgres: 0.0, ..self }
     }
 
-    pub fn mean(self, other: Self) -> Self {
-        Self {
-            kamailio: self.kamailio.midpoint(other.kamailio),
-            postgres: self.postgres.midpoint(other.postgres),
-        }
-    }
-
     pub fn median(mut costs: Vec<Self>) -> Self {
         costs.sort_by(|a, b| a.total().total_cmp(&b.total()));
         costs[costs.len() / 2]

@@ -52,24 +52,34 @@ pub fn offer(rate: f64, mut act: impl FnMut(u64, Instant) -> Result<bool>) -> Re
 
 impl Rig {
     /// The node is not running yet.
-    pub fn up(fleet: Fleet) -> Result<Self> {
+    pub fn up(fleet: Fleet, allocator: Option<&str>) -> Result<Self> {
         let core = Core::bind()?;
-        let mut lab = Temporary::up(Options { core: Some(core.address), ..Options::default() })?;
+        let kamailio_arguments = allocator.into_iter().flat_map(|name| ["-x".into(), name.into()]).collect();
+        let mut lab =
+            Temporary::up(Options { core: Some(core.address), kamailio_arguments, ..Options::default() })?;
         lab.stop("node0")?;
         fleet.provision(&lab)?;
+        lab.client().expect("PUT", "/groups/empty", &json!({"group_id": "sip:empty@mcx.example"}))?;
         Ok(Self { lab, core, fleet })
     }
 
-    /// Has every client report once, and then starts the node again. Gives how long that start took.
+    /// Has every client report once, starts the node again, and has them report once more. Gives how long
+    /// that start took.
     pub fn warm_up(&mut self) -> Result<Duration> {
         self.start()?;
-        let (fleet, mut rng) = (&self.fleet, Rng::with_seed(1));
-        self.core.expect(
-            Instant::now(),
-            Topic::Area,
-            true,
-            (0..fleet.clients).filter(|&client| fleet.starts_inside(client)),
-        );
+        let inside = (0..self.fleet.clients).filter(|&client| self.fleet.starts_inside(client));
+        self.core.expect(Instant::now(), Topic::Area, true, inside);
+        self.report_all()?;
+        self.await_record()?;
+        self.lab.stop("node0")?;
+        let mut database = self.lab.cluster.connect()?;
+        database.batch_execute("VACUUM ANALYZE").and_then(|()| database.batch_execute("CHECKPOINT"))?;
+        let took = self.start()?;
+        self.report_all().map(|()| took)
+    }
+
+    fn report_all(&self) -> Result<()> {
+        let (fleet, mut rng) = (&self.fleet, Rng::new());
         for first in (0..fleet.clients).step_by(10_000) {
             for client in first..fleet.clients.min(first + 10_000) {
                 self.core.await_room(WINDOW);
@@ -77,12 +87,7 @@ impl Rig {
             }
             self.await_status(&["reports_waiting: 0", "journal_bytes: 0"])?;
         }
-        self.core.audit()?;
-        self.await_record()?;
-        self.lab.stop("node0")?;
-        let mut database = self.lab.cluster.connect()?;
-        database.batch_execute("VACUUM ANALYZE").and_then(|()| database.batch_execute("CHECKPOINT"))?;
-        self.start()
+        self.core.audit().and_then(|_| self.check_position())
     }
 
     /// Gives how long it took to serve.
@@ -102,9 +107,7 @@ impl Rig {
     /// Waits until Postgres has the answer to every notice.
     pub fn await_record(&self) -> Result<()> {
         self.await_status(&["requests_in_flight: 0", "journal_bytes: 0"])?;
-        let barrier = json!({"group": "none"});
-        self.lab.client().expect("PUT", "/groups/none", &json!({"group_id": "sip:none@mcx.example"}))?;
-        self.lab.client().expect("POST", "/users/u0/deaffiliate", &barrier).map(drop)
+        self.lab.client().expect("POST", "/users/u0/deaffiliate", &json!({"group": "empty"})).map(drop)
     }
 
     /// The `count`-th of an endless round of reports that change nothing.
@@ -188,6 +191,22 @@ impl Rig {
         write("DELETE", &Value::Null, Instant::now()).map(|_| took)
     }
 
+    /// Writes an area over every client, for a group that has none of them, and waits until all have been
+    /// judged again. Then the same for deleting it.
+    pub fn edit_everywhere(&self) -> Result<()> {
+        let geometry =
+            json!({"type": "Polygon", "coordinates": [[[-6, 41], [10, 41], [10, 52], [-6, 52], [-6, 41]]]});
+        for (method, body) in [
+            ("PUT", json!({"kind": "group", "group": "empty", "geometry": geometry})),
+            ("DELETE", Value::Null),
+        ] {
+            self.lab.client().expect(method, "/areas/everywhere", &body)?;
+            thread::sleep(Duration::from_millis(500));
+            self.await_status(&["users_to_reconcile: 0"])?;
+        }
+        Ok(())
+    }
+
     /// Fails unless the API gives where a client has just reported from.
     pub fn check_position(&self) -> Result<()> {
         let place = self.fleet.position(2, false, &mut Rng::new());
@@ -197,6 +216,7 @@ impl Rig {
         };
         wait_until("the position", Duration::from_secs(30), || {
             Ok(is_there(self.lab.client().get("/users/u2/location")?).then_some(()))
-        })
+        })?;
+        self.core.audit().map(drop)
     }
 }

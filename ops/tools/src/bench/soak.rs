@@ -9,19 +9,19 @@ use anyhow::{Context, Result};
 
 use super::{
     fleet::{Fleet, GROUP, PER_AREA},
+    latency::REPORTS_PER_S,
     messages::{Request, Topic},
     meter,
     rig::{Rig, offer},
 };
 
-const REPORTS_PER_S: f64 = 5000.0;
 const CROSSINGS_PER_S: f64 = 50.0;
 /// Of the first clients, whose second device joins and leaves by turns.
 const AFFILIATING: u32 = 1000;
 
-pub fn run(clients: u32, minutes: u32) -> Result<()> {
+pub fn run(clients: u32, minutes: u32, allocator: Option<&str>) -> Result<()> {
     anyhow::ensure!(clients >= 3 * GROUP, "a soak needs at least {} clients", 3 * GROUP);
-    let mut rig = Rig::up(Fleet::on_grid(clients))?;
+    let mut rig = Rig::up(Fleet::on_grid(clients), allocator)?;
     rig.warm_up()?;
     // The last group is out of coverage throughout, and is owed an alert that changes every minute.
     let (rig, absent) = (&rig, rig.fleet.groups() - 1);

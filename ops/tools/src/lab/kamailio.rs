@@ -126,7 +126,8 @@ impl Lab {
             .args(["-E", "-m", "1024", "-M", "16", "-f"])
             .arg(self.directory.join(format!("{name}.cfg")))
             .arg("-Y")
-            .arg(&self.scratch);
+            .arg(&self.scratch)
+            .args(&self.options.kamailio_arguments);
         Ok(command)
     }
 

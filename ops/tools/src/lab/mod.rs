@@ -44,6 +44,10 @@ pub struct Options {
     /// An argument for `mcx-admin serve`; may be repeated.
     #[arg(long = "api-arg", value_name = "ARGUMENT", allow_hyphen_values = true)]
     pub api_arguments: Vec<String>,
+    /// An argument for every Kamailio; may be repeated.
+    #[arg(long = "kamailio-arg", value_name = "ARGUMENT", allow_hyphen_values = true)]
+    #[serde(default)]
+    pub kamailio_arguments: Vec<String>,
     /// The end of each node's configuration, in place of the lab's `request_route`.
     #[arg(long, value_name = "FILE", value_parser = |path: &str| fs::read_to_string(path))]
     pub script: Option<String>,
@@ -57,6 +61,7 @@ impl Default for Options {
             workers: 4,
             parameters: Vec::new(),
             api_arguments: Vec::new(),
+            kamailio_arguments: Vec::new(),
             script: None,
         }
     }

@@ -252,15 +252,10 @@ impl Server {
     /// Judges again, from their last position, the clients that are in the area or may now be.
     pub(crate) fn area_changed(&mut self, area: &Area) {
         for service in Service::ALL {
-            self.tables
-                .area_states
-                .parties_about(service, &area.id)
-                .for_each(|party| self.agenda.touch_later(party));
+            self.agenda.touch_all_later(self.tables.area_states.parties_about(service, &area.id));
         }
         if let Some(shape) = &area.fence.shape {
-            for client in self.tracks.near(shape, area.fence.reach_m()) {
-                self.agenda.touch_later(client.party.clone());
-            }
+            self.tracks.mark_stale(shape, area.fence.reach_m());
         }
         if let Some(time) = area.fence.next_change(self.now) {
             self.agenda.wake(Task::Area(area.id.clone()), time);

@@ -4,7 +4,7 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
-use mcx_geofence::{Grid, Outcome, Shape, Track};
+use mcx_geofence::{Cell, Grid, Outcome, Shape, Track};
 use mcx_wire::{Service, Time, Uri, location::Fix};
 
 use super::{Client, Party};
@@ -47,6 +47,8 @@ pub(crate) struct Tracks {
     index: HashTable<Slot>,
     hasher: RandomState,
     grid: Grid<Slot>,
+    /// Cells whose clients are yet to be judged again, those of the latest edit last.
+    stale: Vec<Cell>,
     unsaved: Vec<Slot>,
 }
 
@@ -155,8 +157,32 @@ impl Tracks {
         }
     }
 
+    fn in_cell(&self, cell: Cell) -> impl Iterator<Item = &Client> {
+        self.grid.in_cell(cell).filter_map(|&slot| Some(&self.at(slot)?.client))
+    }
+
     pub(crate) fn near(&self, shape: &Shape, reach_m: f64) -> impl Iterator<Item = &Client> + use<'_> {
-        self.grid.near(shape, reach_m).into_iter().filter_map(|&slot| Some(&self.at(slot)?.client))
+        self.grid.cells_near(shape, reach_m).into_iter().flat_map(|cell| self.in_cell(cell))
+    }
+
+    /// Notes the cells only, since there may be a million clients in them. One that leaves its cell
+    /// meanwhile is judged for its report.
+    pub(crate) fn mark_stale(&mut self, shape: &Shape, reach_m: f64) {
+        if self.stale.len() > 2 * self.len() {
+            self.stale.sort_unstable();
+            self.stale.dedup();
+        }
+        self.stale.extend(self.grid.cells_near(shape, reach_m));
+    }
+
+    pub(crate) fn has_stale(&self) -> bool {
+        !self.stale.is_empty()
+    }
+
+    /// The clients of the next such cell.
+    pub(crate) fn take_stale(&mut self) -> Option<impl Iterator<Item = &Client>> {
+        let cell = self.stale.pop()?;
+        Some(self.in_cell(cell))
     }
 
     pub(crate) fn unsaved(&self) -> usize {
