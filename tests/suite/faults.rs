@@ -216,11 +216,9 @@ fn a_flood_of_alerts_is_refused_and_others_get_through() {
     Text(refused.text()).has("Retry-After");
 }
 
-#[test]
-fn a_fan_out_does_not_overflow_the_write_queue_to_a_next_hop_on_tcp() {
-    let script = "tcp_conn_wq_max=32768\nrequest_route { route(MCX); }";
-    let w = &mut World::real(Options { script: Some(script.into()), ..Options::default() });
-    let names: Vec<_> = (0..100).map(|number| format!("u{number}")).collect();
+/// Ann and so many others in the yard, who are affiliated.
+fn crowd(w: &mut World, count: usize) -> Vec<String> {
+    let names: Vec<_> = (0..count).map(|number| format!("u{number}")).collect();
     let user = |name: &String| {
         (
             name.clone(),
@@ -232,11 +230,32 @@ fn a_fan_out_does_not_overflow_the_write_queue_to_a_next_hop_on_tcp() {
     w.user("ann", json!({}));
     w.group("yard", &names.iter().map(String::as_str).chain(["ann"]).collect::<Vec<_>>());
     names.iter().for_each(|name| drop(w.affiliate(name, &["yard"])));
+    names
+}
+
+#[test]
+fn a_fan_out_does_not_overflow_the_write_queue_to_a_next_hop_on_tcp() {
+    let script = "tcp_conn_wq_max=32768\nrequest_route { route(MCX); }";
+    let w = &mut World::real(Options { script: Some(script.into()), ..Options::default() });
+    let names = crowd(w, 100);
     w.host().lab.use_tcp_to_core("node0").unwrap();
     w.restart();
     w.signals("ann", RAISE);
     names.iter().for_each(|name| drop(w.hears(name).has("Via: SIP/2.0/TCP")));
     Text(w.host().lab.log("node0")).has("tcp_conn_wq_max is 32768").lacks("write queue full");
+}
+
+#[test]
+fn a_fan_out_leaves_the_host_some_of_its_shared_memory() {
+    let w = &mut World::real(Options::default());
+    let names = crowd(w, 1500);
+    w.host().lab.options.kamailio_arguments = vec!["-m".into(), "12".into()];
+    w.restart();
+    w.emergency("ann", "yard", RAISE).is(200);
+    let lab = &w.host().lab;
+    lab.await_ready("node0", || lab.log("node0").contains("short of shared memory")).unwrap();
+    w.affiliate(&names[0], &["yard"]);
+    Text(w.host().lab.log("node0")).lacks("ERROR");
 }
 
 #[test]
@@ -258,4 +277,26 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
     shed.expect("none was shed").is(503).has("too many location reports").has("Retry-After");
     w.hears("cy").says("area-ind", "true");
     story(w);
+}
+
+/// A line of a journal as the first release wrote it.
+const FIRST_JOURNAL: &str = r#"{"at":"2026-03-01T08:15:00Z","writes":[{"table":"alerts","id":"64bf1e2a1a0c00000000002a","row":{"service":"mcptt","group":"yard","group_uri":"sip:yard@mcx.example","originator":"cy","originator_uri":"sip:cy@mcx.example","address":"sip:cy@ims.example","organization":"Nord \"Süd\"","functional_alias":null,"location":{"emergency":true,"id":null,"trigger":null,"reporting_uri":null,"serving_ecgi":null,"functional_alias":null,"fix":{"latitude":50.0,"longitude":4.0,"altitude_m":12,"accuracy_m":null,"speed_kmh":null,"heading_deg":null,"time":null}},"criteria":null,"additional_information":null,"fingerprint":"00000000000000ff","node":"node0","raised_at":"2026-03-01T08:15:00.000001Z","ended_at":null,"cancellation":null}}]}"#;
+
+#[test]
+fn the_schema_and_the_journal_of_the_first_release_open() {
+    let w = &mut World::real(Options::default());
+    w.yard();
+    w.affiliate("bob", &["yard"]);
+    let lab = &mut w.host().lab;
+    lab.stop("node0").and_then(|()| lab.stop("api")).unwrap();
+    let back = "ALTER TABLE nodes DROP COLUMN uri; DELETE FROM seaql_migrations WHERE version > '0004'";
+    lab.cluster.connect().unwrap().batch_execute(back).unwrap();
+    std::fs::write(lab.directory.join("node0.journal"), format!("{FIRST_JOURNAL}\n")).unwrap();
+    lab.start_without_waiting("node0").unwrap();
+    lab.await_ready("node0", || lab.log("node0").contains("run mcx-admin migrate")).unwrap();
+    lab.start("api").unwrap();
+    w.hears("bob")
+        .says("calling-user-id", "sip:cy@mcx.example")
+        .says("mc-org", "Nord &quot;Süd&quot;")
+        .says("altitude", "12");
 }

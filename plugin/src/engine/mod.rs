@@ -4,6 +4,7 @@ mod clock;
 mod inbox;
 mod ledger;
 mod pacer;
+mod sending;
 mod status;
 
 use std::{
@@ -18,7 +19,7 @@ use std::{
 use foldhash::HashMap;
 use mcx_model::Services;
 use mcx_procedures::{Change, Cluster, Effect, Peers, Server, Slot, Ticket};
-use mcx_wire::{Outgoing, Refusal, Response, Service, Time, Uri, request::Kind, sip};
+use mcx_wire::{Refusal, Response, Service, Time, Uri, request::Kind};
 
 use self::{
     clock::Clock,
@@ -58,6 +59,9 @@ struct Engine {
     store: Store,
     ledger: Ledger,
     pacer: Pacer,
+    /// What a fan-out leaves of the host's shared memory, and when it last said that it had to.
+    memory_reserve: usize,
+    warned_of_memory: Option<Instant>,
     /// Who the keys in the shared table stand for, and their slot in each service.
     admitted: HashMap<Key, (Uri, [Slot; 3])>,
     /// Marks that the script made while the node was loading.
@@ -86,7 +90,9 @@ pub fn run(module: &'static Module) {
             inbox: Inbox::start(&module.link, listener)?,
             store: Store::start(&module.config, journal)?,
             ledger: Ledger::default(),
-            pacer: Pacer::new(write_queue(&module.config.next_hop)),
+            pacer: Pacer::new(sending::write_queue(&module.config.next_hop)),
+            memory_reserve: host::free_shared_memory() / 4,
+            warned_of_memory: None,
             admitted: HashMap::default(),
             early: Vec::new(),
             epoch: 0,
@@ -112,18 +118,6 @@ pub fn run(module: &'static Module) {
             }
         }
     }
-}
-
-/// The size of Kamailio's queue to the next hop, if it has one.
-fn write_queue(next_hop: &Uri) -> Option<usize> {
-    let transport = sip::parameter(next_hop.as_str(), "transport");
-    let is_stream = next_hop.key().starts_with("sips:")
-        || transport.is_some_and(|name| !name.eq_ignore_ascii_case("udp"));
-    let bytes = is_stream.then(host::tcp_queue_bytes).flatten()?;
-    if bytes < 1 << 20 {
-        log::warn!("tcp_conn_wq_max is {bytes}, which slows alerts to large groups; set it to 1048576");
-    }
-    Some(bytes)
 }
 
 impl Engine {
@@ -156,9 +150,7 @@ impl Engine {
             self.perform(effect, is_durable);
             wake = Instant::now();
         }
-        for _ in 0..64 {
-            let Some((number, request)) = self.pacer.pop(Instant::now()) else { break };
-            self.send(number, &request, &self.module.config.next_hop);
+        if self.send_paced() {
             wake = Instant::now();
         }
         if self.next_tick <= Instant::now() {
@@ -374,12 +366,6 @@ impl Engine {
             }
             Effect::Settle => self.server.settle(),
             Effect::Store(_) | Effect::Admit(..) => {}
-        }
-    }
-
-    fn send(&mut self, number: u64, request: &Outgoing, next_hop: &Uri) {
-        if !host::send(number, request, next_hop, &mut self.rng) {
-            self.take_letter((Post::Outcome(number, Response::new(503)), None));
         }
     }
 

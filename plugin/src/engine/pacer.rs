@@ -1,7 +1,7 @@
-//! Keeps a fan-out from overflowing Kamailio's write queue to a next hop on TCP.
+//! Keeps a fan-out from overflowing Kamailio's shared memory, or its write queue to a next hop on TCP.
 //!
-//! That queue holds 1 MiB at the most. When it overflows Kamailio drops the connection with all that is
-//! in it, and `tm` says nothing until the transactions time out, half a minute later.
+//! The host's calls need that memory too. The queue holds 1 MiB at the most; when it overflows Kamailio
+//! drops the connection with all that is in it, and `tm` says nothing for half a minute.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -22,6 +22,8 @@ pub struct Pacer {
     /// When each request went, and its size. Their numbers rise.
     recent: BTreeMap<u64, (Instant, usize)>,
     bytes: usize,
+    /// While memory is short: when the next request may go.
+    trickle: Option<Instant>,
 }
 
 impl Pacer {
@@ -32,6 +34,7 @@ impl Pacer {
             waiting: VecDeque::new(),
             recent: BTreeMap::new(),
             bytes: 0,
+            trickle: None,
         }
     }
 
@@ -43,8 +46,19 @@ impl Pacer {
         self.waiting.len()
     }
 
+    /// While memory is short, requests trickle: it may be the host's calls that have taken it, and they must
+    /// not silence alerts. Returns whether the shortage is new.
+    pub fn set_short_of_memory(&mut self, is_short: bool, now: Instant) -> bool {
+        let is_new = is_short && self.trickle.is_none();
+        self.trickle = is_short.then(|| self.trickle.unwrap_or(now));
+        is_new
+    }
+
     /// The next request, if it may go now.
     pub fn pop(&mut self, now: Instant) -> Option<(u64, Box<Outgoing>)> {
+        if let Some(next) = &mut self.trickle {
+            *next = (*next <= now).then_some(now + DRAIN)?;
+        }
         let Some(window) = self.window else { return self.waiting.pop_front() };
         while let Some((&number, _)) =
             self.recent.first_key_value().filter(|(_, (sent, _))| *sent + DRAIN <= now)
@@ -67,7 +81,8 @@ impl Pacer {
 
     /// When there is room again at the latest, if anything waits for that.
     pub fn deadline(&self) -> Option<Instant> {
-        self.waiting.front().and(self.recent.first_key_value()).map(|(_, (sent, _))| *sent + DRAIN)
+        let drained = self.recent.first_key_value().map(|(_, (sent, _))| *sent + DRAIN);
+        self.waiting.front().and(self.trickle.or(drained))
     }
 }
 
@@ -91,5 +106,15 @@ mod tests {
         assert_eq!((sent(&mut pacer, start), pacer.deadline()), (vec![3], Some(start + DRAIN)));
         assert_eq!(sent(&mut pacer, start + DRAIN), [4]);
         assert_eq!((sent(&mut pacer, start + 2 * DRAIN), pacer.deadline()), (vec![5], None));
+
+        let mut pacer = Pacer::new(None);
+        for number in 0..4 {
+            let body = Body::new("a/b", String::new());
+            pacer.push(number, Outgoing::from_function("MESSAGE", Service::Mcptt, &uri, &uri, body).into());
+        }
+        assert!(pacer.set_short_of_memory(true, start) && !pacer.set_short_of_memory(true, start));
+        assert_eq!([sent(&mut pacer, start), sent(&mut pacer, start + DRAIN)], [[0], [1]]);
+        pacer.set_short_of_memory(false, start);
+        assert_eq!(sent(&mut pacer, start + DRAIN), [2, 3]);
     }
 }

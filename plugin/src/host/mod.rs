@@ -22,7 +22,7 @@ pub use self::{
     events::run_event_route,
     logger::flush_log,
     message::{Message, Suspension},
-    process::{is_terminating, shared_words, spawn},
+    process::{free_shared_memory, is_terminating, shared_words, spawn},
     tm::{reply, send, tcp_queue_bytes},
 };
 

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use super::{guarded, sys};
+use super::{api::host_version, guarded, sys};
 
 static TERMINATING: AtomicBool = AtomicBool::new(false);
 
@@ -28,6 +28,24 @@ pub fn shared_words(count: usize) -> io::Result<&'static [AtomicU64]> {
     }
     // SAFETY: the mapping is that long, page-aligned, zeroed, never unmapped, and used through atomics only.
     Ok(unsafe { std::slice::from_raw_parts(start.cast(), count) })
+}
+
+/// The bytes that are free in Kamailio's own shared memory.
+pub fn free_shared_memory() -> usize {
+    // 5.8 added a function before `xavailable`.
+    let at = if ["kamailio 5.6.", "kamailio 5.7."].iter().any(|old| host_version().starts_with(old)) {
+        14
+    } else {
+        15
+    };
+    // SAFETY: the table is filled before any module starts and never changes. In the series that start-up
+    // lets through, that entry is this function, which takes the pool's lock itself.
+    unsafe {
+        let root = sys::_shm_root;
+        std::mem::transmute::<*mut sys::Opaque, unsafe extern "C" fn(*mut sys::Opaque) -> usize>(root[at])(
+            root[2],
+        )
+    }
 }
 
 /// Forks the engine, in which `run` runs until the process ends. Returns whether that worked.

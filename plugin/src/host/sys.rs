@@ -236,6 +236,8 @@ unsafe extern "C" {
     pub fn register_procs(count: c_int) -> c_int;
     pub fn cfg_register_child(count: c_int);
     pub fn cfg_child_init() -> c_int;
+    /// `sr_shm_api_t`, which is all pointers: the pool's is the third.
+    pub static mut _shm_root: [*mut Opaque; 16];
     pub fn cfg_register_ctx(context: *mut *mut Opaque, on_declare: *const Opaque) -> c_int;
     pub fn cfg_get_by_name(
         context: *mut Opaque,

@@ -21,6 +21,9 @@ const WRITE_BEHIND: Duration = Duration::from_millis(1200);
 /// `tm` frees a transaction 5 s after its end, and so is that.
 const TRANSACTION_END: Duration = Duration::from_secs(6);
 
+/// Any longer, and the transactions would fill the lab's shared memory.
+const TRANSACTION_BURST: Duration = Duration::from_secs(1);
+
 #[derive(Debug, Clone, Copy)]
 pub enum Pace {
     /// So many reports a second, at random moments.
@@ -99,7 +102,7 @@ pub fn scripted(rig: &mut Rig, product: Cost, duration: Duration) -> Result<()> 
     Ok(())
 }
 
-pub fn notifications(rig: &mut Rig, duration: Duration) -> Result<()> {
+pub fn notifications(rig: &mut Rig) -> Result<()> {
     let groups = rig.fleet.groups().min(100);
     let fan_outs = |rig: &Rig, raise: bool| {
         let before = Cpu::of(&rig.lab, NODE);
@@ -109,7 +112,7 @@ pub fn notifications(rig: &mut Rig, duration: Duration) -> Result<()> {
         rig.core.audit().map(|_| Cpu::of(&rig.lab, NODE).since(before, (groups * GROUP).into()))
     };
     let round = |_| {
-        let floor = baseline_cost(rig, Baseline::TransactionFloor, Pace::FlatOut, duration / 30)?;
+        let floor = baseline_cost(rig, Baseline::TransactionFloor, Pace::FlatOut, TRANSACTION_BURST)?;
         Ok((floor, fan_outs(rig, true)?, fan_outs(rig, false)?))
     };
     let costs: (Vec<_>, Vec<_>, Vec<_>) = (0..3).map(round).collect::<Result<_>>()?;

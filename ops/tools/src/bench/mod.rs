@@ -50,7 +50,7 @@ pub struct Options {
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..))]
     rate: u32,
     /// How long each measure takes, roughly.
-    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..=3600))]
+    #[arg(long, default_value_t = 45, value_parser = clap::value_parser!(u32).range(1..=3600))]
     seconds: u32,
     /// A GeoJSON file of railway lines.
     #[arg(long, env = "MCX_NETWORK", value_name = "FILE")]
@@ -119,7 +119,7 @@ pub fn run(options: &Options) -> Result<()> {
             cpu::scripted(rig, product, duration)?;
         }
         if options.wants(Part::Notifications) {
-            cpu::notifications(rig, duration)?;
+            cpu::notifications(rig)?;
         }
         if options.wants(Part::Latency) {
             latency::run(rig, duration)?;

@@ -105,7 +105,11 @@ impl Process {
     /// Asks it to stop with `signal`, and fails if it has to be killed.
     pub fn stop(self, signal: Signal) -> Result<()> {
         let family = self.family();
-        family.iter().for_each(|process| process.signal(Signal::SIGCONT));
+        if self.is_frozen() {
+            family.iter().for_each(|process| process.freeze(false));
+            // Kamailio notes one signal at a time, and each child that goes on sends it one.
+            std::thread::sleep(Duration::from_millis(200));
+        }
         self.signal(signal);
         wait_for_end(&family)
             .inspect_err(|_| family.iter().for_each(|process| process.signal(Signal::SIGKILL)))
