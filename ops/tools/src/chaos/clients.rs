@@ -138,14 +138,16 @@ impl Clients {
         }
     }
 
+    pub fn affiliate(&mut self, from: usize, on: bool) -> Result<()> {
+        self.set_affiliated(from, on);
+        self.publish(from, Topic::Affiliation, &[uri("g")][..on.into()])
+    }
+
     /// One client does one thing, at random.
     pub fn act(&mut self) -> Result<()> {
         let (from, on) = (self.rng.usize(..USERS), self.rng.u8(..3) > 0);
         match self.rng.u8(..4) {
-            0 => {
-                self.set_affiliated(from, on);
-                self.publish(from, Topic::Affiliation, &[uri("g")][..on.into()])
-            }
+            0 => self.affiliate(from, on),
             1 => {
                 toggle(&mut self.truth.wants_aliases, from, on);
                 self.publish(from, Topic::Alias, &[uri("open"), uri("scarce")][..2 * usize::from(on)])
@@ -154,19 +156,20 @@ impl Clients {
                 toggle(&mut self.truth.inside, from, on);
                 self.report(from)
             }
-            _ => {
-                let raises = self.truth.alerts.remove(&from).is_none();
-                if raises {
-                    self.truth.last_alert += 1;
-                    self.truth.alerts.insert(from, self.truth.last_alert);
-                    self.set_affiliated(from, true);
-                }
-                let info =
-                    Info { alert_ind: Some(raises), client_id: Some("cab".into()), ..Info::to(&uri("g")) };
-                let body =
-                    info.body(SERVICE).and(raises.then(|| self.position(from, Some(self.truth.last_alert))));
-                self.send(from, "MESSAGE", vec![("Accept-Contact", SERVICE.accept_icsi())], body)
-            }
+            _ => self.alert(from),
         }
+    }
+
+    /// Raises an alert, or cancels the one that is outstanding.
+    pub fn alert(&mut self, from: usize) -> Result<()> {
+        let raises = self.truth.alerts.remove(&from).is_none();
+        if raises {
+            self.truth.last_alert += 1;
+            self.truth.alerts.insert(from, self.truth.last_alert);
+            self.set_affiliated(from, true);
+        }
+        let info = Info { alert_ind: Some(raises), client_id: Some("cab".into()), ..Info::to(&uri("g")) };
+        let body = info.body(SERVICE).and(raises.then(|| self.position(from, Some(self.truth.last_alert))));
+        self.send(from, "MESSAGE", vec![("Accept-Contact", SERVICE.accept_icsi())], body)
     }
 }

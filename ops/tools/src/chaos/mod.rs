@@ -145,13 +145,21 @@ impl Round {
             (&*self.node, matches!(self.fault, Some(Fault::KillNode | Fault::RestartNode)));
         clients.beliefs().has_fault = self.fault.is_some();
         clients.beliefs().rejoined.clear();
-        amid_traffic(clients, || {
-            thread::sleep(self.delay);
+        if self.fault == Some(Fault::LoseNode) {
+            // No client reports meanwhile, since that would move it to another node without a take-over.
+            (0..USERS).try_for_each(|user| clients.affiliate(user, true))?;
+            clients.alert(0)?;
             struck = Instant::now();
-            self.fault.map_or(Ok(()), |fault| strike(lab, fault, node))?;
-            thread::sleep(self.outage);
-            if is_brief { mend(lab, node) } else { Ok(()) }
-        })?;
+            strike(lab, Fault::LoseNode, node)?;
+            clients.alert(1)?;
+        } else {
+            amid_traffic(clients, || {
+                thread::sleep(self.delay);
+                self.fault.map_or(Ok(()), |fault| strike(lab, fault, node))?;
+                thread::sleep(self.outage);
+                if is_brief { mend(lab, node) } else { Ok(()) }
+            })?;
+        }
         let alerts = |clients: &Clients| clients.beliefs().check_alerts(&clients.truth);
         let beliefs =
             |clients: &Clients| alerts(clients).and_then(|()| clients.beliefs().check_areas(&clients.truth));
