@@ -74,6 +74,8 @@ entity!(area, "areas", {
     arc: Option<Json>,
     stretch: Option<Json>,
     follow: Option<Json>,
+    stale_after_s: Option<i32>,
+    lapse_after_s: Option<i32>,
     buffer_m: Option<f64>,
     exit_margin_m: f64,
     dwell_s: Option<i32>,

@@ -13,6 +13,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0002_state", include_str!("sql/0002_state.sql")),
     Sql("0003_access", include_str!("sql/0003_access.sql")),
     Sql("0004_node_uris", include_str!("sql/0004_node_uris.sql")),
+    Sql("0005_following", include_str!("sql/0005_following.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

@@ -14,6 +14,8 @@ export type Geometry =
 /** Something that may have a place on the map. */
 export interface Place {
   geometry?: Geometry;
+  stale_after_s?: number;
+  lapse_after_s?: number;
   buffer_m?: number;
 }
 

@@ -1,6 +1,6 @@
 //! Areas, and the railway lines that they may be cut from.
 
-use std::sync::Arc;
+use std::{ops::RangeInclusive, sync::Arc};
 
 use chrono::{DateTime, Datelike, Utc};
 use mcx_geofence::{Criteria, EllipsoidArc, Fence, Geometry, Shape};
@@ -50,6 +50,14 @@ pub struct Area {
     pub arc: Option<EllipsoidArc>,
     pub stretch: Option<Stretch>,
     pub follow: Option<Follow>,
+    /// With `follow` only: the area is shown as stale this long after the followed user's last fix, and
+    /// stays in force. 120 if absent.
+    #[schema(minimum = 15, maximum = 2592000)]
+    pub stale_after_s: Option<u32>,
+    /// With `follow` only: the area stops following a user this long after their last fix, until their
+    /// next one. If absent, it never does.
+    #[schema(minimum = 15, maximum = 2592000)]
+    pub lapse_after_s: Option<u32>,
     /// Widens the place: a point becomes a circle, a line a corridor of this half-width.
     #[schema(minimum = 0, maximum = 500000)]
     pub buffer_m: Option<f64>,
@@ -92,6 +100,11 @@ pub enum Follow {
 }
 
 impl Area {
+    pub const DEFAULT_STALE_AFTER_S: u32 = 120;
+    /// The limits of `stale_after_s` and `lapse_after_s`: 15 s to 30 days. The recorded time of a
+    /// followed user's last fix may be 10 s behind, so less would take a reporting user for a silent one.
+    pub const SILENCE_LIMITS_S: RangeInclusive<u32> = 15..=2_592_000;
+
     pub fn default_exit_margin_m() -> f64 {
         15.0
     }
@@ -115,6 +128,8 @@ impl Area {
             "dwell_s",
             "cannot go with approach_s or crossing",
         )?;
+        self.check_silence("stale_after_s", self.stale_after_s)?;
+        self.check_silence("lapse_after_s", self.lapse_after_s)?;
         for (field, time) in [("valid_from", self.valid_from), ("valid_until", self.valid_until)] {
             require(
                 time.is_none_or(|time| (1970..=9999).contains(&time.year())),
@@ -146,6 +161,14 @@ impl Area {
             valid_from: self.valid_from,
             valid_until: self.valid_until,
         })
+    }
+
+    /// Checks a time that counts from a followed user's last fix.
+    fn check_silence(&self, field: &'static str, seconds: Option<u32>) -> Result<(), Invalid> {
+        let Some(seconds) = seconds else { return Ok(()) };
+        require(self.follow.is_some(), field, "needs an area that follows")?;
+        let limits = Self::SILENCE_LIMITS_S;
+        require(limits.contains(&seconds), field, &format!("must be {} to {}", limits.start(), limits.end()))
     }
 
     fn shape(&self, buffer_m: f64) -> Result<Option<Shape>, Invalid> {

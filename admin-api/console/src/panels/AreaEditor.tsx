@@ -121,6 +121,12 @@ function Place({ area }: { area: Partial<Area> }): JSX.Element {
           required
         />
       )}
+      {(placing === "user" || placing === "functional_alias") && (
+        <div class="pair">
+          <Field label="Stale after (s)" name="stale_after_s" type="number" value={area.stale_after_s} hint="120" />
+          <Field label="Lapse after (s)" name="lapse_after_s" type="number" value={area.lapse_after_s} hint="Never" />
+        </div>
+      )}
       <div class="pair">
         <Field label="Buffer (m)" name="buffer_m" type="number" value={area.buffer_m} hint="Radius, half-width" />
         <Field label="Exit margin (m)" name="exit_margin_m" type="number" value={area.exit_margin_m} hint="15" />

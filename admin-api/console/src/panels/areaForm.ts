@@ -66,6 +66,8 @@ export function readArea(form: HTMLFormElement, before: Partial<Area>, geometry?
     arc: placing === "arc" ? before.arc : undefined,
     stretch: ifAny({ line: text("stretch.line"), from_km: number("stretch.from_km"), to_km: number("stretch.to_km") }),
     follow: ifAny({ user: text("follow.user"), functional_alias: text("follow.functional_alias") }),
+    stale_after_s: number("stale_after_s"),
+    lapse_after_s: number("lapse_after_s"),
     buffer_m: number("buffer_m"),
     exit_margin_m: number("exit_margin_m"),
     dwell_s: number("dwell_s"),
