@@ -58,6 +58,22 @@ pub fn ride(waypoints: &[Fix], speed_kmh: f64) -> Result<Vec<Fix>> {
     Ok((0..=(length_m / step_m).ceil() as i64).map(fix).collect())
 }
 
+/// When each fix is taken to arrive: at its date, by a clock that never goes back. Where the dates
+/// step back, that clock runs on at their pace.
+pub fn arrivals(fixes: &[Fix]) -> Vec<Time> {
+    let mut arrivals = Vec::with_capacity(fixes.len());
+    let mut last_date = fixes.first().and_then(|fix| fix.time).unwrap_or_default();
+    let mut now = last_date;
+    for fix in fixes {
+        let date = fix.time.unwrap_or(last_date);
+        let step = (date - last_date).max(TimeDelta::zero());
+        now = if date > now { date } else { now + step };
+        last_date = date;
+        arrivals.push(now);
+    }
+    arrivals
+}
+
 fn degrees(text: &str, limit: f64) -> Result<f64, String> {
     sheet::number(text).and_then(|value| {
         if value.abs() <= limit { Ok(value) } else { Err(format!("{text} is beyond ±{limit} degrees")) }
@@ -182,4 +198,20 @@ fn geojson(bytes: &[u8], hints: &Hints) -> Result<Vec<Fix>> {
         }
     }
     Ok(fixes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn arrivals_run_on_when_the_dates_step_back() {
+        let arrive = |dates: [i64; 5]| -> Vec<i64> {
+            let fixes = dates.map(|date| Fix { time: Time::from_timestamp(date, 0), ..Fix::default() });
+            arrivals(&fixes).iter().map(Time::timestamp).collect()
+        };
+        assert_eq!(arrive([900, 910, 20, 30, 40]), [900, 910, 910, 920, 930]);
+        // One late fix does not shift the rest of the ride.
+        assert_eq!(arrive([900, 910, 700, 920, 930]), [900, 910, 910, 920, 930]);
+    }
 }

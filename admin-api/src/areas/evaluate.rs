@@ -20,7 +20,11 @@ const RELEVANT: [(&str, &str); 11] = [
     ("group_members", "\"user\" = $1"),
     ("functional_aliases", "id IN (SELECT owner FROM functional_alias_users WHERE \"user\" = $1)"),
     ("functional_alias_users", "\"user\" = $1"),
-    ("activations", "\"user\" = $1 OR \"user\" IN (SELECT \"user\" FROM anchors)"),
+    (
+        "activations",
+        "\"user\" = $1 OR \"user\" IN (SELECT \"user\" FROM anchors)
+         OR functional_alias IN (SELECT follow->>'functional_alias' FROM areas)",
+    ),
     ("anchors", "true"),
     ("areas", "true"),
     ("alerts", "ended_at IS NULL"),
@@ -36,6 +40,9 @@ pub struct Question {
     latitude: Option<f64>,
     #[schema(minimum = -180, maximum = 180)]
     longitude: Option<f64>,
+    /// The error that the fix states.
+    #[schema(minimum = 0, maximum = 2000000)]
+    accuracy_m: Option<f32>,
     #[schema(minimum = 0, maximum = 65535)]
     speed_kmh: Option<f32>,
     #[schema(minimum = 0, maximum = 360)]
@@ -101,6 +108,7 @@ impl Question {
         let ranges = [
             ("latitude", self.latitude, -90.0..=90.0),
             ("longitude", self.longitude, -180.0..=180.0),
+            ("accuracy_m", self.accuracy_m.map(f64::from), 0.0..=2_000_000.0),
             ("speed_kmh", self.speed_kmh.map(f64::from), 0.0..=65_535.0),
             ("heading_deg", self.heading_deg.map(f64::from), 0.0..=360.0),
             ("time", self.time.map(|time| time.year().into()), 1970.0..=9999.0),
@@ -155,6 +163,7 @@ pub async fn evaluate_areas(
     let probe = Probe {
         service: question.service.unwrap_or(service),
         fix: Fix {
+            accuracy_m: question.accuracy_m.or(fix.accuracy_m),
             speed_kmh: question.speed_kmh.or(fix.speed_kmh),
             heading_deg: question.heading_deg.or(fix.heading_deg),
             ..fix

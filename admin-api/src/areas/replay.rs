@@ -82,8 +82,9 @@ pub fn replay(configuration: &Configuration, rider: &Rider, fixes: &[Fix]) -> Re
     }
 
     let (server, mut notices) = (&mut mirror.server, Vec::new());
+    let arrivals = mcx_geodata::trace::arrivals(fixes);
     for (index, fix) in fixes.iter().enumerate() {
-        now = now.max(fix.time.unwrap_or(now));
+        now = now.max(arrivals[index]);
         server.handle_admitted_report(rider.service, &address, Some(*fix), rider.in_emergency, now);
         let next = fixes.get(index + 1).and_then(|next| next.time).unwrap_or(now);
         loop {

@@ -9,8 +9,10 @@ mod criteria;
 mod fence;
 mod geometry;
 mod index;
+mod motion;
 mod point;
 mod polygon;
+mod sample;
 mod shape;
 mod track;
 
@@ -20,5 +22,6 @@ pub use fence::{Fence, Miss, Stay, Subject};
 pub use geometry::{EllipsoidArc, Geometry, InvalidGeometry, MAX_VERTICES, Position};
 pub use index::{Cell, Grid, Index};
 pub use point::Point;
+pub use sample::is_usable;
 pub use shape::Shape;
 pub use track::{Outcome, Track};

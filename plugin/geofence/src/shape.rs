@@ -15,6 +15,8 @@ use crate::{
 const RUN_LENGTH: usize = 16;
 /// A shape with no more runs than this is scanned instead of indexed.
 const FEW_RUNS: usize = 8;
+/// A circle is tested at a point every so many degrees.
+const PROBE_STEP_DEG: usize = 15;
 
 /// Consecutive vertices.
 #[derive(Debug, Clone)]
@@ -143,6 +145,16 @@ impl Shape {
 
     pub fn contains(&self, point: Point) -> bool {
         self.encloses(point) || (self.buffer_m > 0.0 && self.nearest_edge(point, self.buffer_m).is_some())
+    }
+
+    /// Whether the shape holds a whole circle, judged at points on its rim and halfway out. The distance
+    /// to the nearest edge would not do, since an edge may run between two parts of the shape.
+    pub(crate) fn contains_circle(&self, center: Point, radius_m: f64) -> bool {
+        let holds_ring = |metres: f64| {
+            let mut bearings = (0..360).step_by(PROBE_STEP_DEG);
+            bearings.all(|bearing| self.contains(center.moved(f64::from(bearing), metres)))
+        };
+        self.contains(center) && holds_ring(radius_m) && holds_ring(radius_m / 2.0)
     }
 
     /// How far outside the shape `point` is, 0 inside, or `None` if farther than `limit_m`.

@@ -151,6 +151,7 @@ impl Area {
         )?;
         let has_group = self.criteria.group_in_emergency.is_none() || self.group.is_some();
         require(has_group, "criteria.group_in_emergency", "needs an area with a group")?;
+        let asks_for_estimates = approach_s > 0 || self.crossing;
         Ok(Fence {
             shape: self.shape(buffer_m)?.map(Arc::new),
             criteria: self.criteria.clone(),
@@ -158,6 +159,8 @@ impl Area {
             dwell_s,
             approach_s,
             crossing: self.crossing,
+            // Entering makes the client raise an alert, so doubt is not enough.
+            needs_sure_entry: self.kind == AreaKind::EmergencyAlert && !asks_for_estimates,
             valid_from: self.valid_from,
             valid_until: self.valid_until,
         })
