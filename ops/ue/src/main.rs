@@ -14,6 +14,11 @@ use mcx_geodata::{Hints, trace};
 use mcx_ue::{Cancel, Client, Event, Network, Peer, Profile, Purpose, Received, Ue};
 use mcx_wire::{Service, Uri, location::Fix, pidf::Topic};
 
+/// How often `listen --at` reports while the server has sent no reporting configuration.
+const UNCONFIGURED_PERIOD: Duration = Duration::from_secs(10);
+/// How often a listening client looks whether a report is due.
+const TICK: Duration = Duration::from_millis(250);
+
 /// The reference MCPTT, MCData and MCVideo client, for accepting a deployment.
 ///
 /// It exits 0 only if the server confirmed what was asked. While it runs it answers area
@@ -111,7 +116,7 @@ enum Command {
         #[arg(long, conflicts_with = "take_over")]
         deactivate: bool,
     },
-    /// Print what arrives.
+    /// Print what arrives. With --at, report that position at once and then periodically.
     Listen {
         /// Affiliate to this group first; may be repeated.
         #[arg(long)]
@@ -140,6 +145,13 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory.
     Man { directory: PathBuf },
+}
+
+impl Command {
+    /// Whether it stands for a radio that is switched on, and not for one act of a radio that is on already.
+    fn starts_the_client(&self) -> bool {
+        matches!(self, Self::Listen { .. } | Self::Drive { .. })
+    }
 }
 
 fn position(text: &str) -> Result<Fix> {
@@ -190,7 +202,7 @@ fn run(cli: &Cli) -> Result<()> {
             if !affiliate.is_empty() {
                 session.change(Topic::Affiliation, affiliate, true, false)?;
             }
-            session.listen(Duration::from_secs(seconds.unwrap_or(u32::MAX).into()));
+            session.listen(Duration::from_secs(seconds.unwrap_or(u32::MAX).into()), cli.at);
         }
         Command::Drive { track, speed_up, speed_kmh, every_fix, encoding } => {
             ensure!(*speed_up >= 0.001, "--speed-up must be at least 0.001");
@@ -208,7 +220,7 @@ fn run(cli: &Cli) -> Result<()> {
                 session.print(event);
             });
             // The last report may still cause a notice.
-            session.listen(Duration::from_secs(1));
+            session.listen(Duration::from_secs(1), None);
             ensure!(refused == 0, "{refused} requests were refused");
         }
     }
@@ -254,6 +266,8 @@ impl<'c> Session<'c> {
         if cli.token.is_some() {
             session.ue.with(|client| client.authorise(cli.token.clone()));
             session.until_accepted(&Purpose::Authorise)?;
+        } else if cli.command.starts_the_client() {
+            session.announce_start()?;
         }
         for topic in [Topic::Affiliation, Topic::Alias] {
             session.ue.with(|client| client.subscribe(topic));
@@ -265,6 +279,13 @@ impl<'c> Session<'c> {
         }
         cli.at.into_iter().for_each(|fix| session.ue.with(|client| client.move_to(fix, chrono::Utc::now())));
         Ok(session)
+    }
+
+    /// Publishes the service settings, from which the server learns that this client remembers nothing.
+    /// A refusal is printed like any answer, and is no reason to stop: alerts may still arrive.
+    fn announce_start(&self) -> Result<()> {
+        self.ue.with(|client| client.authorise(None));
+        self.until("an answer", |event| matches!(event, Event::Answered { purpose: Purpose::Authorise, .. }))
     }
 
     fn print(&self, event: &Event) {
@@ -336,17 +357,25 @@ impl<'c> Session<'c> {
             .map_or(Ok(()), |uri| Err(anyhow::anyhow!("the server refused {uri}")))
     }
 
-    fn listen(&self, time: Duration) {
+    /// Prints what arrives for so long, and meanwhile reports the `place`, if there is one.
+    fn listen(&self, time: Duration, place: Option<Fix>) {
         let started = Instant::now();
+        let mut report_due = started;
+        if let Some(fix) = place {
+            self.ue.with(|client| client.report_at(fix));
+            report_due += UNCONFIGURED_PERIOD;
+        }
         while let Some(left) = time.checked_sub(started.elapsed()) {
-            self.ue
-                .next_event(left.min(Duration::from_millis(250)))
-                .iter()
-                .for_each(|event| self.print(event));
-            self.cli
-                .at
-                .into_iter()
-                .for_each(|fix| self.ue.with(|client| client.move_to(fix, chrono::Utc::now())));
+            if let Some(event) = self.ue.next_event(left.min(TICK)) {
+                self.print(&event);
+            }
+            let Some(fix) = place else { continue };
+            if self.ue.with(|client| client.is_configured()) {
+                self.ue.with(|client| client.move_to(fix, chrono::Utc::now()));
+            } else if Instant::now() >= report_due {
+                self.ue.with(|client| client.report_at(fix));
+                report_due = Instant::now() + UNCONFIGURED_PERIOD;
+            }
         }
     }
 }
