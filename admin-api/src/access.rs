@@ -62,6 +62,7 @@ pub fn is_audited(method: &Method, path: &str) -> bool {
             "/users/{id}/track",
             "/positions",
             "/occupants",
+            "/followed",
             "/alerts",
             "/alerts/{id}",
         ]

@@ -20,6 +20,7 @@ use crate::{
     app::App,
     database::{rows, sql},
     error::{Problem, Result},
+    live::followed,
 };
 
 /// A probe must be answered even when Postgres has frozen.
@@ -72,6 +73,8 @@ async fn stored_samples(app: &App) -> Result<Vec<Sample>> {
                 .map(|(name, value)| Sample::new(name, value).label("webhook", &webhook)),
         );
     }
+    let stale_areas = followed::count_stale_areas(&app.database).await?;
+    samples.push(Sample::new("mcx_stale_following_areas", stale_areas.into()));
     Ok(samples)
 }
 

@@ -86,6 +86,14 @@ groups:
         annotations:
           summary: Node {{ $labels.node }} is behind with its {{ $labels.queue }} queue.
 
+      # The area's own stale_after_s has passed already.
+      - alert: McxFollowingAreaStale
+        expr: max(mcx_stale_following_areas) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: An area is in force around a user who has gone silent.
+
       - alert: McxApiErrors
         expr: |
           sum by (instance) (rate(mcx_api_requests_total{status=~"5.."}[5m]))

@@ -11,6 +11,7 @@ const GROUP = "sip:valley@mcx.example";
 const MARKUP = '<img src=x onerror="document.title=1"><b>&amp;';
 const CLIENT_BLUE = [0x6c, 0xb6, 0xff];
 const GROUP_AREA_GREEN = [0x4f, 0xd1, 0xb5];
+const AD_HOC_VIOLET = [0xb9, 0xa2, 0xff];
 
 const lab = new Lab();
 /** @type {import("playwright-core").Browser} */
@@ -196,8 +197,9 @@ describe("the console", () => {
     };
     const timing = { dwell_s: 5, valid_from: "2026-03-01T08:15:07.25Z", services: ["mcdata"] };
     await lab.call("PUT", "/areas/sector", { kind: "ad-hoc", arc, ...timing });
-    await lab.call("PUT", "/areas/escort", { kind: "ad-hoc", follow: { user: "train-902" }, buffer_m: 400 });
-    await until("the circle that follows", async () => (await painted(page, [0xb9, 0xa2, 0xff])).length > 0);
+    const following = { follow: { user: "train-902" }, stale_after_s: 900, lapse_after_s: 3600 };
+    await lab.call("PUT", "/areas/escort", { kind: "ad-hoc", buffer_m: 400, ...following });
+    await until("the circle that follows", async () => (await painted(page, AD_HOC_VIOLET)).length > 0);
     for (const id of ["landslide", "valley", "sector", "escort"]) {
       const stored = await lab.call("GET", `/areas/${id}`);
       await press(page, stored.name ?? id);
@@ -207,6 +209,21 @@ describe("the console", () => {
       assert.deepEqual(await lab.call("GET", `/areas/${id}`), stored);
       await press(page, "Close");
     }
+  });
+
+  onConsole("a following area is marked when stale, and not drawn when lapsed", async (page) => {
+    const violet = async () => (await painted(page, AD_HOC_VIOLET)).length;
+    // Alone in its colour, and around a client that has reported once.
+    await lab.call("DELETE", "/areas/sector");
+    await lab.call("PATCH", "/areas/escort", { follow: { user: "train-4711" }, stale_after_s: 15 });
+    await lab.act("train-4711", "listen", "--seconds", "1", "--at", "50.87,4.43");
+    await press(page, "escort");
+    await page.getByText(/^No fix for \d+ s. Still in force there, until/).waitFor();
+    await press(page, "train-4711 stale");
+    await until("the label, which is a block of the area's colour", async () => (await violet()) > 1500);
+    await lab.call("PATCH", "/areas/escort", { lapse_after_s: 15 });
+    await page.getByText(/Not in force there/).waitFor();
+    await until("the circle to go", async () => (await violet()) === 0);
   });
 
   onConsole("a file is checked, then imported with its criteria", async (page) => {

@@ -135,3 +135,19 @@ tests:
         exp_samples:
           - { labels: '{alertname="McxApiErrors", instance="a"}', value: 1 }
           - { labels: '{alertname="McxWebhookFailing", webhook="oss"}', value: 1 }
+
+  - name: a followed user is silent for a moment, and later for good; two APIs say so
+    interval: 1m
+    input_series:
+      - *api
+      - *node
+      - { series: 'mcx_stale_following_areas{instance="a"}', values: 0 1 0 0 1x6 }
+      - { series: 'mcx_stale_following_areas{instance="b"}', values: 0 1 0 0 1x6 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m30s
+        exp_samples: []
+      - expr: *firing
+        eval_time: 6m
+        exp_samples:
+          - { labels: '{alertname="McxFollowingAreaStale"}', value: 1 }

@@ -21,6 +21,7 @@ mod areas;
 mod client;
 mod cluster;
 mod faults;
+mod fixes;
 mod geodata;
 mod host;
 mod integration;

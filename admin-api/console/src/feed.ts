@@ -3,7 +3,7 @@
 import { computed, signal } from "@preact/signals";
 import { all, type CloudEvent, follow, get, refusal } from "./api";
 import { Poller, sleep } from "./poller";
-import type { Activation, Alert, Area, Geometry, Line, Position } from "./types";
+import type { Alert, Area, Followed, Geometry, Line, Position } from "./types";
 
 /** Positions are stored up to 2 s after they are received, and so not in that order. */
 const OVERLAP_MS = 3000;
@@ -15,8 +15,7 @@ export const alerts = signal<Alert[] | null>(null);
 export const positions = signal(new Map<string, Position>());
 export const areas = signal(new Map<string, Area>());
 export const lines = signal<Line[]>([]);
-/** Of the aliases that areas follow. */
-export const holders = signal<Activation[]>([]);
+export const followed = signal<Followed[]>([]);
 export const nodes = signal<{ id: string; is_alive: boolean }[] | null>(null);
 /** Ticks once a second. */
 export const clock = signal(Date.now());
@@ -50,13 +49,13 @@ async function readAreas(): Promise<void> {
     features.map(({ id, geometry, properties }) => [id, { ...properties, id, geometry: geometry ?? undefined }]),
   );
   lines.value = found;
-  pollers.holders.refresh();
+  pollers.followed.refresh();
 }
 
-async function readHolders(): Promise<void> {
-  const followed = new Set([...areas.peek().values()].flatMap((area) => area.follow?.functional_alias ?? []));
-  const found = [...followed].map((alias) => all<Activation>("/activations", { functional_alias: alias }));
-  holders.value = (await Promise.all(found)).flat();
+async function readFollowed(): Promise<void> {
+  // Each read is an entry in the audit log, so none is made in vain.
+  const isNeeded = [...areas.peek().values()].some((area) => area.follow);
+  followed.value = isNeeded ? await all<Followed>("/followed") : [];
 }
 
 export const pollers = {
@@ -68,7 +67,7 @@ export const pollers = {
     nodes.value = await all("/nodes");
   }),
   areas: new Poller(300_000, readAreas),
-  holders: new Poller(5000, readHolders),
+  followed: new Poller(2000, readFollowed),
 };
 
 /** Why what is shown cannot be trusted, and when it last could. */

@@ -14,8 +14,6 @@ export type Geometry =
 /** Something that may have a place on the map. */
 export interface Place {
   geometry?: Geometry;
-  stale_after_s?: number;
-  lapse_after_s?: number;
   buffer_m?: number;
 }
 
@@ -48,6 +46,8 @@ export interface Area {
   arc?: object;
   stretch?: { line?: string; from_km?: number; to_km?: number };
   follow?: { user?: string; functional_alias?: string };
+  stale_after_s?: number;
+  lapse_after_s?: number;
   buffer_m?: number;
   exit_margin_m?: number;
   dwell_s?: number;
@@ -113,9 +113,21 @@ export interface Activation {
   functional_alias: string;
 }
 
+/** A user whom an area follows, at their last known place. */
+export interface Followed {
+  area: string;
+  user: string;
+  latitude: number;
+  longitude: number;
+  received_at: string;
+  state: "live" | "stale" | "lapsed";
+  lapses_at: string | null;
+}
+
 export type Miss =
   | "outside"
   | "no_position"
+  | "coarse_fix"
   | "validity"
   | "services"
   | "membership"

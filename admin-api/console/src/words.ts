@@ -1,7 +1,7 @@
 /** Numbers, times and verdicts in the words that a controller reads. */
 
 import { serverNow } from "./api";
-import type { Area, AreaKind, Criteria, Finding, Miss, Position } from "./types";
+import type { Area, AreaKind, Criteria, Finding, Followed, Miss, Position } from "./types";
 
 export const KINDS: Record<AreaKind, string> = {
   "emergency-alert": "Emergency alert area",
@@ -48,6 +48,13 @@ export function place(area: Area): string {
   return width ? `Polygon, widened by ${width}` : "Polygon";
 }
 
+/** What a followed user's silence means for the area. */
+export function silence({ state, received_at, lapses_at }: Followed): string {
+  const since = `No fix for ${age(received_at)}.`;
+  if (state === "lapsed") return `${since} Not in force there.`;
+  return `${since} Still in force there${lapses_at ? `, until ${timeOfDay(lapses_at)}` : ""}.`;
+}
+
 /** What each criterion that is set asks for. */
 export function demands(criteria: Criteria = {}): Partial<Record<keyof Criteria, string>> {
   const { functional_aliases, in_emergency, group_in_emergency, speed_kmh, heading_deg, direction } = criteria;
@@ -79,6 +86,8 @@ export function reason(miss: Miss, finding: Finding, client: Position, area?: Ar
       return `${finding.distance_m === undefined ? "Far" : distance(finding.distance_m)} outside`;
     case "no_position":
       return "No position is known";
+    case "coarse_fix":
+      return `The fix is good to ${distance(client.accuracy_m ?? 0)} only, too coarse to enter an alert area`;
     case "validity":
       return `Valid only ${validity(area ?? {})}`;
     case "services":

@@ -1,6 +1,7 @@
 //! What the nodes have recorded: clients, positions, affiliations, aliases, areas and alerts.
 
 pub mod alerts;
+pub mod followed;
 
 use axum::{
     Json,
@@ -154,9 +155,13 @@ struct Client {
 
 list! {
     /// List clients
+    ///
+    /// One whose service authorisation has ended is left out.
     list_clients, "/clients", "live", Client, Clients = Listing {
-        from: "SELECT id, \"user\", service, address, node, configured IS NOT NULL AS is_configured, ARRAY(SELECT client_id FROM bindings b
-            WHERE b.id > c.\"user\" || '/' AND b.id < c.\"user\" || '0' AND b.service = c.service AND b.address = c.address) AS client_ids FROM clients c",
+        from: "SELECT id, \"user\", service, address, node, configured IS NOT NULL AS is_configured, client_ids
+            FROM clients c, LATERAL (SELECT coalesce(array_agg(client_id), '{}') AS client_ids FROM bindings b
+                WHERE b.id > c.\"user\" || '/' AND b.id < c.\"user\" || '0' AND b.service = c.service AND b.address = c.address) bound
+            WHERE authorised IS NOT TRUE OR cardinality(client_ids) > 0",
         item: ROW,
         filters: &[BY_USER, BY_SERVICE, Filter::new("node", "Only this node's.", "t.node = $")],
     }
@@ -246,6 +251,7 @@ list! {
 
 pub fn router() -> OpenApiRouter<App> {
     alerts::router()
+        .merge(followed::router())
         .routes(routes!(get_location))
         .routes(routes!(list_track))
         .routes(routes!(list_positions))

@@ -14,6 +14,7 @@ const FAMILIES: &[(&str, &str, &str)] = &[
     ("mcx_queue_depth", "gauge", "What is waiting, by queue."),
     ("mcx_outstanding_alerts", "gauge", "Alerts that have not been cancelled."),
     ("mcx_clients", "gauge", "Clients that have been heard from."),
+    ("mcx_stale_following_areas", "gauge", "Areas in force around a user who has gone silent."),
     ("mcx_journal_bytes", "gauge", "Changes in the local journal that Postgres does not have yet."),
     ("mcx_database_up", "gauge", "Whether the node's writes reach Postgres."),
     ("mcx_api_database_up", "gauge", "Whether the API reaches Postgres."),

@@ -9,13 +9,12 @@ import VectorLayer from "ol/layer/Vector";
 import VectorImageLayer from "ol/layer/VectorImage";
 import VectorSource from "ol/source/Vector";
 import { Stroke, Style } from "ol/style";
-import { areas, holders, lines, positions } from "../feed";
-import type { Area, Place } from "../types";
+import { areas, followed, lines } from "../feed";
+import type { Area, Followed, Place } from "../types";
 import { panel, pointAt } from "../view";
 import { reach, toShape } from "./geometry";
-import { areaStyles, labelStyle } from "./styles";
+import { areaStyles, labelStyle, markedStale } from "./styles";
 
-const following = computed(() => [...areas.value.values()].filter((area) => area.follow));
 const chosen = computed(() => (panel.value.show === "area" ? panel.value.id : undefined));
 
 /** The map draws only features whose geometry is in view, so that geometry is the box round the buffer. */
@@ -26,11 +25,12 @@ function features(area: Area, { geometry }: Place = area): Feature[] {
 }
 
 function followers(): Feature[] {
-  return following.value.flatMap((area) => {
-    const holding = holders.value.filter((holder) => holder.functional_alias === area.follow?.functional_alias);
-    const users = new Set([area.follow?.user, ...holding.map((holder) => holder.user)]);
-    const found = [...positions.value.values()].filter((position) => users.has(position.user));
-    return found.flatMap((position) => features(area, pointAt(position)));
+  return followed.value.flatMap((target) => {
+    const area = areas.value.get(target.area);
+    if (!area || target.state === "lapsed") return [];
+    const circles = features(area, pointAt(target));
+    if (target.state === "stale") for (const circle of circles) circle.set("silent", target);
+    return circles;
   });
 }
 
@@ -49,22 +49,24 @@ export function areaLayers(): Layer[] {
   const fixed = live(() => [...areas.value.values()].flatMap((area) => features(area)));
   const style = (feature: FeatureLike, resolution: number): Style[] => {
     const area = feature.get("area") as Area;
-    return areaStyles(feature.get("shape") as Shape, area, resolution, area.id === chosen.peek());
+    const styles = areaStyles(feature.get("shape") as Shape, area, resolution, area.id === chosen.peek());
+    const silent = feature.get("silent") as Followed | undefined;
+    return silent ? markedStale(styles, area, silent) : styles;
   };
   const rails = [
     new Style({ stroke: new Stroke({ color: "#5a6b80", width: 2 }) }),
     new Style({ stroke: new Stroke({ color: "#5a6b80", width: 7, lineDash: [1.5, 12], lineCap: "butt" }) }),
   ];
-  const shapes = [
-    new VectorImageLayer({ source: fixed, style, imageRatio: 1.3 }),
-    new VectorLayer({ source: live(followers), style }),
-  ];
+  const fixedLayer = new VectorImageLayer({ source: fixed, style, imageRatio: 1.3 });
+  const followingLayer = new VectorLayer({ source: live(followers), style });
   chosen.subscribe(() => {
-    for (const layer of shapes) layer.changed();
+    for (const layer of [fixedLayer, followingLayer]) layer.changed();
   });
   return [
     new VectorLayer({ source: tracks, style: rails }),
-    ...shapes,
+    fixedLayer,
     new VectorLayer({ source: fixed, style: labelStyle, declutter: true }),
+    // Last, so that no name covers the word that an area is stale.
+    followingLayer,
   ];
 }

@@ -5,7 +5,8 @@ import type { FeatureLike } from "ol/Feature";
 import { Circle, GeometryCollection, LineString, MultiPoint, Point } from "ol/geom";
 import type Shape from "ol/geom/Geometry";
 import { Fill, RegularShape, Stroke, Style, Text } from "ol/style";
-import type { Area, AreaKind } from "../types";
+import type { Area, AreaKind, Followed } from "../types";
+import { age } from "../words";
 import { stretchAt } from "./geometry";
 
 export const FONT = "600 13px system-ui, sans-serif";
@@ -44,6 +45,23 @@ export function areaStyles(shape: Shape, area: Partial<Area>, resolution: number
     const direction = area.criteria?.direction;
     return direction && part instanceof LineString ? [...styles, arrow(part, direction, color)] : styles;
   });
+}
+
+/** A following area's circle at a stale position: dashed, and labelled with its age at any zoom. */
+export function markedStale(styles: Style[], area: Area, silent: Followed): Style[] {
+  const [circle] = styles;
+  if (!circle) return styles;
+  circle.getStroke()?.setLineDash([8, 8]);
+  const [west = 0, , east = 0, north = 0] = (circle.getGeometry() as Shape).getExtent();
+  const text = new Text({
+    text: `STALE: ${area.name ?? area.id}, no fix for ${age(silent.received_at)}`,
+    font: FONT,
+    offsetY: -18,
+    padding: [3, 6, 2, 6],
+    fill: new Fill({ color: BACKGROUND }),
+    backgroundFill: new Fill({ color: COLOURS[area.kind] }),
+  });
+  return [circle, new Style({ geometry: new Point([(west + east) / 2, north]), text })];
 }
 
 /** An area's name, at its northern edge, once the area is large enough on the screen. */

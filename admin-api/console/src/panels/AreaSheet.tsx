@@ -2,13 +2,36 @@
 
 import type { JSX } from "preact";
 import { all, send } from "../api";
-import { areas, clientKey, pollers } from "../feed";
+import { areas, clientKey, followed, pollers } from "../feed";
 import { useLoaded } from "../hooks";
 import { may } from "../session";
 import type { Occupant } from "../types";
-import { announce, open } from "../view";
+import { announce, open, pointAt, reveal } from "../view";
 import { Facts, Failure, Guarded, Sheet, Some } from "../widgets";
-import { demands, distance, KINDS, place, validity } from "../words";
+import { demands, distance, KINDS, place, silence, validity } from "../words";
+
+function Following({ id }: { id: string }): JSX.Element {
+  const targets = followed.value.filter((target) => target.area === id);
+  return (
+    <>
+      <h3 class="section">Follows</h3>
+      {targets.length === 0 && <p class="quiet">Nobody whose position is known, so it is not in force.</p>}
+      <Some
+        items={targets}
+        first={12}
+        row={(target) => (
+          <li key={target.user}>
+            <button type="button" class="row" onClick={() => reveal(pointAt(target))}>
+              <span>{target.user}</span>
+              <span>{target.state}</span>
+            </button>
+            {target.state !== "live" && <p class="quiet">{silence(target)}</p>}
+          </li>
+        )}
+      />
+    </>
+  );
+}
 
 export function AreaSheet({ id }: { id: string }): JSX.Element {
   const area = areas.value.get(id);
@@ -28,6 +51,8 @@ export function AreaSheet({ id }: { id: string }): JSX.Element {
           Place: place(area),
           Needs: Object.values(demands(area.criteria)).filter(Boolean).join("; "),
           "Exit margin": distance(area.exit_margin_m ?? 0),
+          "Stale after": area.stale_after_s && `${area.stale_after_s} s without a fix`,
+          "Lapses after": area.lapse_after_s && `${area.lapse_after_s} s without a fix`,
           Dwell: area.dwell_s && `${area.dwell_s} s`,
           Approach: area.approach_s && `${area.approach_s} s`,
           Crossing: area.crossing && "Counts, even between two fixes",
@@ -49,6 +74,7 @@ export function AreaSheet({ id }: { id: string }): JSX.Element {
           />
         </div>
       )}
+      {area.follow && <Following id={id} />}
       <h3 class="section">Clients in it {occupants && `(${occupants.length.toLocaleString("en")})`}</h3>
       <Failure text={failure} />
       <Some
