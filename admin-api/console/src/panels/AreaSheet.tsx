@@ -20,7 +20,7 @@ function Following({ id }: { id: string }): JSX.Element {
         items={targets}
         first={12}
         row={(target) => (
-          <li key={target.user}>
+          <li key={target.user} class="followed">
             <button type="button" class="row" onClick={() => reveal(pointAt(target))}>
               <span>{target.user}</span>
               <span>{target.state}</span>
