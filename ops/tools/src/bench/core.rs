@@ -3,7 +3,7 @@
 
 use std::{
     collections::HashMap,
-    io::{BufReader, Write},
+    io::{BufReader, BufWriter, Write},
     net::{SocketAddr, TcpListener, TcpStream, UdpSocket},
     ops::Range,
     sync::{
@@ -14,13 +14,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use mcx_wire::body::digest;
 
 use super::messages::{self, Heard, Request, Topic};
-use crate::{lab::process::free_port, wait_until};
+use crate::{INTERRUPTED, lab::process::free_port, wait_until};
 
 const PATIENCE: Duration = Duration::from_secs(120);
+/// Added to a wait for each notice that is still to come.
+const PATIENCE_PER_NOTICE: Duration = Duration::from_millis(2);
+const TCP_READ_BYTES: usize = 64 << 10;
 /// RFC 3261 §17.1.2.2.
 const T1: Duration = Duration::from_millis(500);
 const T2: Duration = Duration::from_secs(4);
@@ -29,7 +32,37 @@ const T2: Duration = Duration::from_secs(4);
 struct Cause {
     intended: Instant,
     outstanding: usize,
-    took: Duration,
+    arrivals: Vec<Arrival>,
+}
+
+impl Cause {
+    /// How long the last notice took, once all have come.
+    fn took(&self) -> Option<Duration> {
+        if self.outstanding > 0 {
+            return None;
+        }
+        Some(self.arrivals.last().map_or(Duration::ZERO, |last| last.at - self.intended))
+    }
+}
+
+/// An expected notice that came, and was answered 200.
+#[derive(Debug, Clone, Copy)]
+pub struct Arrival {
+    pub user: u32,
+    pub at: Instant,
+}
+
+/// What a client does with the first notice that it is sent. It accepts the later ones.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mishap {
+    Answers480,
+    StaysSilent,
+}
+
+/// A notice that came, and was not answered 200. Its retransmissions are the same miss.
+struct Miss {
+    call: u64,
+    at: Instant,
 }
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -53,9 +86,28 @@ struct Books {
     repeats: Option<u64>,
     wrong: Vec<String>,
     unreachable: Range<u32>,
+    mishaps: HashMap<u32, Mishap>,
+    misses: HashMap<u32, Vec<Miss>>,
 }
 
 impl Books {
+    /// What goes wrong with this notice, if anything.
+    fn mishap(&self, user: u32, call: u64) -> Option<Mishap> {
+        if self.unreachable.contains(&user) {
+            return Some(Mishap::StaysSilent);
+        }
+        let mishap = *self.mishaps.get(&user)?;
+        let is_first_notice = self.misses.get(&user).is_none_or(|misses| misses[0].call == call);
+        is_first_notice.then_some(mishap)
+    }
+
+    fn miss(&mut self, user: u32, call: u64, now: Instant) {
+        let misses = self.misses.entry(user).or_default();
+        if misses.iter().all(|miss| miss.call != call) {
+            misses.push(Miss { call, at: now });
+        }
+    }
+
     fn hear(&mut self, user: u32, topic: Topic, value: bool, call: u64, now: Instant) {
         let (calls, last) = self.heard.entry((user, topic)).or_default();
         if std::mem::replace(&mut calls[usize::from(value)], call) == call {
@@ -67,7 +119,8 @@ impl Books {
         match self.expected.remove(&(user, topic)) {
             Some((wanted, cause)) if wanted == value => {
                 let cause = &mut self.causes[cause];
-                (cause.outstanding, cause.took) = (cause.outstanding - 1, now - cause.intended);
+                cause.outstanding -= 1;
+                cause.arrivals.push(Arrival { user, at: now });
             }
             _ => self.wrong.push(format!("u{user} was told {topic:?} {value} without cause")),
         }
@@ -114,9 +167,19 @@ impl Core {
         *self.target.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// These users never answer from now on.
+    /// These users, and no others, never answer from now on.
     pub fn lose(&self, users: Range<u32>) {
         self.books().unreachable = users;
+    }
+
+    /// Call before the user has missed any notice.
+    pub fn plan_mishap(&self, user: u32, mishap: Mishap) {
+        self.books().mishaps.insert(user, mishap);
+    }
+
+    /// When each notice came that the user did not accept.
+    pub fn misses(&self, user: u32) -> Vec<Instant> {
+        self.books().misses.get(&user).into_iter().flatten().map(|miss| miss.at).collect()
     }
 
     /// Allows repeated notices from now on, and gives how many there have been.
@@ -148,10 +211,16 @@ impl Core {
     }
 
     /// Kamailio keeps one connection to its next hop.
-    fn serve(core: &Weak<Self>, mut stream: &TcpStream) {
-        let (mut reader, _) = (BufReader::new(stream), stream.set_nodelay(true));
+    fn serve(core: &Weak<Self>, stream: &TcpStream) {
+        let _ = stream.set_nodelay(true);
+        let mut reader = BufReader::with_capacity(TCP_READ_BYTES, stream);
+        let mut writer = BufWriter::new(stream);
         while let Some((bytes, core)) = mcx_ue::read_message(&mut reader).zip(core.upgrade()) {
-            core.take(&bytes, |answer| drop(stream.write_all(answer)));
+            core.take(&bytes, |answer| drop(writer.write_all(answer)));
+            // Notices that came together are answered together, which saves a system call for each.
+            if reader.buffer().is_empty() {
+                let _ = writer.flush();
+            }
         }
     }
 
@@ -173,11 +242,20 @@ impl Core {
                 drop(books);
                 self.answered.notify_one();
             }
-            Some(Heard::Notice { user, .. }) if books.unreachable.contains(&user) => {}
             Some(Heard::Notice { user, topic, value, call }) => {
-                books.hear(user, topic, value, digest(call), now);
+                let call = digest(call);
+                let mishap = books.mishap(user, call);
+                match mishap {
+                    None => books.hear(user, topic, value, call, now),
+                    Some(_) => books.miss(user, call, now),
+                }
                 drop(books);
-                answer(messages::ok(text).as_bytes());
+                let status_line = match mishap {
+                    None => messages::OK,
+                    Some(Mishap::Answers480) => messages::UNAVAILABLE,
+                    Some(Mishap::StaysSilent) => return,
+                };
+                answer(messages::answer(status_line, text).as_bytes());
             }
             None => books.wrong.push(format!("unreadable: {text}")),
         }
@@ -230,21 +308,40 @@ impl Core {
         let (cause, mut outstanding) = (books.causes.len(), 0);
         for user in users {
             outstanding += 1;
+            // The table grows now, and not while notices are being timed.
+            books.heard.entry((user, topic)).or_default();
             if books.expected.insert((user, topic), (value, cause)).is_some() {
                 books.wrong.push(format!("u{user} still waited for its last {topic:?} notice"));
             }
         }
-        books.causes.push(Cause { intended, outstanding, took: Duration::ZERO });
+        books.causes.push(Cause { intended, outstanding, arrivals: Vec::with_capacity(outstanding) });
         cause
+    }
+
+    /// How long to wait for the notices that are expected now.
+    pub fn patience(&self) -> Duration {
+        PATIENCE + PATIENCE_PER_NOTICE * self.books().expected.len() as u32
+    }
+
+    /// How long the last notice of a cause took, if all have come. Fails once any notice was wrong.
+    pub fn outcome_so_far(&self, cause: usize) -> Result<Option<Duration>> {
+        ensure!(!INTERRUPTED.load(Relaxed), "interrupted");
+        let books = self.books();
+        ensure!(books.wrong.is_empty(), "{}", books.wrong[..books.wrong.len().min(5)].join("; "));
+        Ok(books.causes[cause].took())
     }
 
     /// Waits for all that a cause should bring, and gives how long the last of it took.
     pub fn outcome(&self, cause: usize) -> Result<Duration> {
-        wait_until("the notices", PATIENCE, || {
+        wait_until("the notices", self.patience(), || self.outcome_so_far(cause)).with_context(|| {
             let books = self.books();
-            ensure!(books.wrong.is_empty(), "{}", books.wrong[..books.wrong.len().min(5)].join("; "));
-            Ok(Some(&books.causes[cause]).filter(|cause| cause.outstanding == 0).map(|cause| cause.took))
+            format!("{} notices have not come; {:?}", books.expected.len(), books.answers)
         })
+    }
+
+    /// The notices of a cause that have come so far, oldest first.
+    pub fn arrivals(&self, cause: usize) -> Vec<Arrival> {
+        self.books().causes[cause].arrivals.clone()
     }
 
     /// Fails unless exactly the expected notices came. Gives the answers since the last call.
@@ -256,5 +353,40 @@ impl Core {
         books.causes.clear();
         ensure!(books.answers.refused == 0, "requests were refused: {:?}", books.answers);
         Ok(std::mem::take(&mut books.answers))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const USER: u32 = 7;
+
+    #[test]
+    fn a_retransmission_is_no_repeat_but_a_new_call_is() -> Result<()> {
+        let (core, now) = (Core::bind()?, Instant::now());
+        let [first, second] = [1, 2].map(|from| Topic::Alert { from });
+        let [first_cause, second_cause] = [first, second].map(|topic| core.expect(now, topic, true, [USER]));
+
+        core.books().hear(USER, first, true, 100, now);
+        core.books().hear(USER, first, true, 100, now);
+        assert!(core.outcome_so_far(first_cause)?.is_some());
+        assert!(core.outcome_so_far(second_cause)?.is_none());
+
+        core.books().hear(USER, first, true, 101, now);
+        assert!(core.outcome_so_far(first_cause).is_err());
+        Ok(())
+    }
+
+    #[test]
+    fn a_mishap_meets_the_first_notice_and_its_retransmissions_but_not_the_retry() {
+        let mut books = Books::default();
+        books.mishaps.insert(USER, Mishap::StaysSilent);
+        for _ in 0..2 {
+            assert_eq!(books.mishap(USER, 100), Some(Mishap::StaysSilent));
+            books.miss(USER, 100, Instant::now());
+        }
+        assert_eq!(books.misses[&USER].len(), 1);
+        assert_eq!(books.mishap(USER, 101), None);
     }
 }

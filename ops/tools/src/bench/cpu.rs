@@ -11,15 +11,13 @@ use super::{
     baseline::{self, Baseline},
     fleet::GROUP,
     meter::{Cost, Cpu},
-    rig::Rig,
+    rig::{Rig, TRANSACTION_END},
     row,
 };
 
-const NODE: &str = "node0";
+pub const NODE: &str = "node0";
 /// Positions are written behind, and that is part of their cost.
 const WRITE_BEHIND: Duration = Duration::from_millis(1200);
-/// `tm` frees a transaction 5 s after its end, and so is that.
-const TRANSACTION_END: Duration = Duration::from_secs(6);
 
 /// Any longer, and the transactions would fill the lab's shared memory.
 const TRANSACTION_BURST: Duration = Duration::from_secs(1);
@@ -31,7 +29,7 @@ pub enum Pace {
     FlatOut,
 }
 
-fn against(cost: Cost, base: Cost) -> String {
+pub fn against(cost: Cost, base: Cost) -> String {
     format!("{cost}: {:.2} × that", cost.total() / base.total())
 }
 
@@ -102,24 +100,29 @@ pub fn scripted(rig: &mut Rig, product: Cost, duration: Duration) -> Result<()> 
     Ok(())
 }
 
+/// Raises or cancels an alert on one group after the other. Gives the cost of each notice, with its record.
+pub fn fan_outs(rig: &Rig, groups: &[u32], raise: bool) -> Result<Cost> {
+    let before = Cpu::of(&rig.lab, NODE);
+    let mut notices = 0;
+    for &group in groups {
+        rig.alert(group, raise, Instant::now())?;
+        notices += rig.fleet.members(group).len() as u64;
+    }
+    rig.settle()?;
+    Ok(Cpu::of(&rig.lab, NODE).since(before, notices))
+}
+
 pub fn notifications(rig: &mut Rig) -> Result<()> {
-    let groups = rig.fleet.groups().min(100);
-    let fan_outs = |rig: &Rig, raise: bool| {
-        let before = Cpu::of(&rig.lab, NODE);
-        (0..groups).try_for_each(|group| rig.alert(group, raise, Instant::now()).map(drop))?;
-        rig.await_record()?;
-        thread::sleep(TRANSACTION_END);
-        rig.core.audit().map(|_| Cpu::of(&rig.lab, NODE).since(before, (groups * GROUP).into()))
-    };
+    let groups: Vec<u32> = (0..rig.fleet.groups().min(100)).collect();
     let round = |_| {
         let floor = baseline_cost(rig, Baseline::TransactionFloor, Pace::FlatOut, TRANSACTION_BURST)?;
-        Ok((floor, fan_outs(rig, true)?, fan_outs(rig, false)?))
+        Ok((floor, fan_outs(rig, &groups, true)?, fan_outs(rig, &groups, false)?))
     };
     let costs: (Vec<_>, Vec<_>, Vec<_>) = (0..3).map(round).collect::<Result<_>>()?;
     let [floor, alert, cancellation] = [costs.0, costs.1, costs.2].map(Cost::median);
     let recorded = "SELECT count(*) FROM deliveries WHERE delivered_at IS NOT NULL AND state = 'cancelled'";
     let recorded: i64 = rig.lab.cluster.connect()?.query_one(recorded, &[])?.get(0);
-    ensure!(recorded == i64::from(3 * groups * GROUP), "{recorded} deliveries are on record");
+    ensure!(recorded == 3 * groups.len() as i64 * i64::from(GROUP), "{recorded} deliveries are on record");
     row("The transaction floor, flat out", floor);
     row("  An alert notification, with its record", against(alert, floor));
     row("  A cancellation, with its record", against(cancellation, floor));

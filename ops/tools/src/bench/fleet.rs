@@ -1,6 +1,6 @@
 //! The clients and areas of a run: where they are, and how they get into the database.
 
-use std::path::Path;
+use std::{ops::Range, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use mcx_geofence::Point;
@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::lab::Lab;
 
-/// The clients of one group. One more member, its caller, raises the alerts.
+/// The clients of a usual group. Every group has one more member, its caller, who raises the alerts.
 pub const GROUP: u32 = 1000;
 /// Clients to an area. Of each ten, the first stays inside and the second crosses the edge when told.
 pub const PER_AREA: u32 = 10;
@@ -17,6 +17,9 @@ const METRES_PER_DEGREE: f64 = 111_200.0;
 
 pub struct Fleet {
     pub clients: u32,
+    /// The clients of each group.
+    groups: Vec<Range<u32>>,
+    has_areas: bool,
     /// The edges of a rail network, which all clients then run on, and its file.
     network: Option<(Vec<[Point; 2]>, Vec<u8>)>,
 }
@@ -30,7 +33,25 @@ fn offset(from: Point, east: f64, north: f64) -> Point {
 impl Fleet {
     /// Twelve-sided areas on a grid the size of France.
     pub fn on_grid(clients: u32) -> Self {
-        Self { clients, network: None }
+        let mut fleet = Self { has_areas: true, ..Self::without_areas() };
+        fleet.add_groups(clients / GROUP, GROUP);
+        fleet
+    }
+
+    /// It has no clients either, until groups are added.
+    pub fn without_areas() -> Self {
+        Self { clients: 0, groups: Vec::new(), has_areas: false, network: None }
+    }
+
+    /// Adds a group of so many new clients and a caller. Gives its number.
+    pub fn add_group(&mut self, clients: u32) -> u32 {
+        self.groups.push(self.clients..self.clients + clients);
+        self.clients += clients;
+        self.groups() - 1
+    }
+
+    pub fn add_groups(&mut self, count: u32, clients_each: u32) -> Vec<u32> {
+        (0..count).map(|_| self.add_group(clients_each)).collect()
     }
 
     /// Each line of a GeoJSON file is a corridor.
@@ -46,11 +67,16 @@ impl Fleet {
             })
             .collect();
         ensure!(!edges.is_empty(), "{} has no LineString", file.display());
-        Ok(Self { clients, network: Some((edges, bytes)) })
+        Ok(Self { network: Some((edges, bytes)), ..Self::on_grid(clients) })
     }
 
     pub fn groups(&self) -> u32 {
-        self.clients / GROUP
+        self.groups.len() as u32
+    }
+
+    /// All but the caller.
+    pub fn members(&self, group: u32) -> Range<u32> {
+        self.groups[group as usize].clone()
     }
 
     /// The caller of a group. Callers are numbered after the clients.
@@ -65,7 +91,7 @@ impl Fleet {
     }
 
     pub fn starts_inside(&self, client: u32) -> bool {
-        self.network.is_some() || client.is_multiple_of(PER_AREA)
+        self.has_areas && (self.network.is_some() || client.is_multiple_of(PER_AREA))
     }
 
     pub fn is_crosser(&self, client: u32) -> bool {
@@ -98,12 +124,16 @@ impl Fleet {
     pub fn provision(&self, lab: &Lab) -> Result<()> {
         let mut database = lab.cluster.connect()?;
         let (clients, users) = (self.clients, self.clients + self.groups());
+        let first_members: Vec<u32> = self.groups.iter().map(|members| members.start).collect();
         database.batch_execute(&format!(
             include_str!("fleet.sql"),
             clients = clients,
             users = users,
-            group = GROUP
+            first_members = format_args!("{first_members:?}")
         ))?;
+        if !self.has_areas {
+            return Ok(());
+        }
         if let Some((_, file)) = &self.network {
             let path = "/api/v1/areas/import?kind=emergency-alert&buffer_m=50";
             let reply = lab.client().send("POST", path, &[], file)?;

@@ -2,7 +2,7 @@
 SET session_replication_role = replica;
 CREATE TEMPORARY TABLE fleet AS
     SELECT 'u' || n AS name, 'sip:u' || n || '@mcx.example' AS mc_id, 'sip:u' || n || '@ims.example' AS address,
-        'g' || CASE WHEN n < {clients} THEN n / {group} ELSE n - {clients} END AS "group",
+        'g' || CASE WHEN n < {clients} THEN width_bucket(n, ARRAY{first_members}) - 1 ELSE n - {clients} END AS "group",
         'urn:uuid:' || md5(n::text)::uuid AS client_id, now() + interval '4294967295 seconds' AS forever
     FROM generate_series(0, {users} - 1) n ORDER BY ('u' || n) COLLATE "C";
 

@@ -9,6 +9,11 @@ use mcx_wire::location::coding;
 const LOCATION: &str = "application/vnd.3gpp.mcptt-location-info+xml";
 const INFO: &str = "application/vnd.3gpp.mcptt-info+xml";
 
+/// Where every alert and cancellation says that its sender is. No area of a fleet is near it.
+pub fn scene() -> Point {
+    Point::new(-3.0, 42.0)
+}
+
 /// A method, headers of its own, and a body.
 pub struct Request(&'static str, String, String);
 
@@ -37,7 +42,7 @@ impl Request {
              <mcptt-request-uri type=\"Normal\"><mcpttURI>sip:g{group}@mcx.example</mcpttURI></mcptt-request-uri>\
              <alert-ind type=\"Normal\"><mcpttBoolean>{raise}</mcpttBoolean></alert-ind></mcptt-Params></mcpttinfo>\r\n\
              --b\r\nContent-Type: {LOCATION}\r\n\r\n{}\r\n--b--\r\n",
-            location(Point::new(-3.0, 42.0))
+            location(scene())
         );
         Self("MESSAGE", "Content-Type: multipart/mixed;boundary=b\r\n".into(), body)
     }
@@ -73,7 +78,10 @@ impl Request {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Topic {
     Area,
-    Alert,
+    /// The alert of the user `from`.
+    Alert {
+        from: u32,
+    },
     Receipt,
 }
 
@@ -86,6 +94,14 @@ fn after<'t>(text: &'t str, start: &str, end: char) -> Option<&'t str> {
     text.split_once(start)?.1.split(end).next()
 }
 
+fn alert_topic(text: &str) -> Option<Topic> {
+    if text.contains("<alert-ind-rcvd") {
+        return Some(Topic::Receipt);
+    }
+    let from = after(text, "calling-user-id type=\"Normal\"><mcpttURI>sip:u", '@')?;
+    Some(Topic::Alert { from: from.parse().ok()? })
+}
+
 pub fn read(text: &str) -> Option<Heard<'_>> {
     if let Some(rest) = text.strip_prefix("SIP/2.0 ") {
         let number = after(rest, "z9hG4bK.", '\r')?.split(';').next()?;
@@ -93,16 +109,16 @@ pub fn read(text: &str) -> Option<Heard<'_>> {
     }
     let (topic, value) = match after(text, "<emergency-alert-area-ind>", '<') {
         Some(value) => (Topic::Area, value),
-        None => (
-            if text.contains("<alert-ind-rcvd") { Topic::Receipt } else { Topic::Alert },
-            after(text, "<alert-ind type=\"Normal\"><mcpttBoolean>", '<')?,
-        ),
+        None => (alert_topic(text)?, after(text, "<alert-ind type=\"Normal\"><mcpttBoolean>", '<')?),
     };
     let user = after(text, "MESSAGE sip:u", '@')?.parse().ok()?;
     Some(Heard::Notice { user, topic, value: value.parse().ok()?, call: after(text, "Call-ID: ", '\r')? })
 }
 
-pub fn ok(request: &str) -> String {
+pub const OK: &str = "SIP/2.0 200 OK\r\n";
+pub const UNAVAILABLE: &str = "SIP/2.0 480 Temporarily Unavailable\r\n";
+
+pub fn answer(status_line: &str, request: &str) -> String {
     let head = request.split_inclusive('\n').take_while(|line| *line != "\r\n");
     let copied = head.filter(|line| {
         ["Via:", "From:", "To:", "Call-ID:", "CSeq:"].iter().any(|name| line.starts_with(name))
@@ -111,9 +127,5 @@ pub fn ok(request: &str) -> String {
         true => line.replace('\r', ";tag=ue\r").into(),
         false => std::borrow::Cow::Borrowed(line),
     });
-    ["SIP/2.0 200 OK\r\n".into()]
-        .into_iter()
-        .chain(copied)
-        .chain(["Content-Length: 0\r\n\r\n".into()])
-        .collect()
+    [status_line.into()].into_iter().chain(copied).chain(["Content-Length: 0\r\n\r\n".into()]).collect()
 }

@@ -1,6 +1,6 @@
 //! What a lab's processes cost, from `/proc`, and the figures made of it.
 
-use std::{fmt, fs, time::Duration};
+use std::{fmt, fs, net::SocketAddr, time::Duration};
 
 use crate::lab::{Lab, process::Process};
 
@@ -62,7 +62,18 @@ pub fn memory(lab: &Lab) -> f64 {
     family(lab, "node0").into_iter().filter_map(kib).sum::<f64>() / 1024.0
 }
 
+/// The datagrams that the kernel has dropped because the UDP socket at `address` was full.
+pub fn dropped_datagrams(address: SocketAddr) -> Option<u64> {
+    let table = fs::read_to_string("/proc/net/udp").ok()?;
+    let port = format!(":{:04X}", address.port());
+    let is_ours = |line: &&str| line.split_whitespace().nth(1).is_some_and(|local| local.ends_with(&port));
+    table.lines().find(is_ours)?.split_whitespace().last()?.parse().ok()
+}
+
 pub fn percentiles(mut times: Vec<Duration>) -> String {
+    if times.is_empty() {
+        return "no samples".into();
+    }
     times.sort();
     let at = |share: f64| times[(times.len() as f64 * share).ceil() as usize - 1].as_secs_f64() * 1e3;
     format!("p50 {:.1} ms, p99 {:.1} ms, most {:.1} ms, of {}", at(0.5), at(0.99), at(1.0), times.len())

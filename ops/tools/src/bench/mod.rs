@@ -3,8 +3,10 @@
 //! A run fails if any notice is missing, wrong or repeated. It never fails for being slow.
 
 mod baseline;
+mod bystanders;
 mod core;
 mod cpu;
+mod fairness;
 mod fleet;
 mod latency;
 mod messages;
@@ -14,6 +16,7 @@ mod overload;
 mod polygon;
 mod rig;
 mod soak;
+mod storm;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -34,9 +37,19 @@ enum Part {
     Large,
     /// The corridors of --network.
     Corridors,
+    /// All members of one group raise an alert.
+    Storm,
+    /// A small group's alerts and retries, beside a very large group and beside a silent one.
+    Fairness,
     /// Point in polygon, beside GEOS.
     #[cfg(feature = "geos")]
     Polygon,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Transport {
+    Tcp,
+    Udp,
 }
 
 #[derive(Debug, clap::Args)]
@@ -61,6 +74,17 @@ pub struct Options {
     /// Instead, run every kind of traffic for this long, and print the node's memory each minute.
     #[arg(long, value_name = "MINUTES", conflicts_with = "parts")]
     soak: Option<u32>,
+    /// How notices leave the node in `storm` and `fairness`. Over UDP, a burst may overflow the benchmark's
+    /// own socket, and the retransmissions then count as the node's latency.
+    #[arg(long, value_enum, default_value_t = Transport::Tcp)]
+    next_hop: Transport,
+    /// Alerts a second on the small groups whose latency `storm` and `fairness` measure.
+    #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u32).range(1..=200))]
+    sample_rate: u32,
+    #[command(flatten)]
+    storm: storm::StormOptions,
+    #[command(flatten)]
+    fairness: fairness::FairnessOptions,
 }
 
 fn row(measure: &str, figure: impl std::fmt::Display) {
@@ -71,14 +95,30 @@ fn show_memory(rig: &Rig) {
     row("Memory of the node", format_args!("{:.0} MiB", meter::memory(&rig.lab)));
 }
 
+/// A dropped datagram waits half a second for its retransmission, which shows in the latencies.
+fn show_dropped_datagrams(rig: &Rig) {
+    for (whose, address) in [("benchmark's", rig.core.address), ("node's", rig.core.target())] {
+        if let Some(dropped) = meter::dropped_datagrams(address) {
+            row(&format!("Datagrams dropped at the {whose} socket"), dropped);
+        }
+    }
+}
+
 impl Options {
     fn wants(&self, part: Part) -> bool {
         self.parts.is_empty() || self.parts.contains(&part)
     }
 
     fn rig(&self, fleet: Fleet, title: &str) -> Result<Rig> {
+        self.rig_over(Transport::Udp, fleet, title)
+    }
+
+    fn rig_over(&self, next_hop: Transport, fleet: Fleet, title: &str) -> Result<Rig> {
         println!("\n== {} clients, {title}", fleet.clients);
         let mut rig = Rig::up(fleet, self.allocator.as_deref())?;
+        if next_hop == Transport::Tcp {
+            rig.lab.use_tcp_to_core(cpu::NODE)?;
+        }
         row("Start to serving", format_args!("{:.1?}", rig.warm_up()?));
         Ok(rig)
     }
@@ -127,6 +167,12 @@ pub fn run(options: &Options) -> Result<()> {
         if options.wants(Part::Overload) {
             overload::run(rig, duration)?;
         }
+    }
+    if options.wants(Part::Storm) {
+        storm::run(options)?;
+    }
+    if options.wants(Part::Fairness) {
+        fairness::run(options)?;
     }
     if options.wants(Part::Large) {
         let rig = &mut options.rig(Fleet::on_grid(10 * clients), "ten times the usual")?;

@@ -62,9 +62,9 @@ pub fn run(rig: &mut Rig, duration: Duration) -> Result<()> {
     rig.lab.stop("node0").and_then(|()| rig.start())?;
     let mut connection = TcpStream::connect(rig.core.target())?;
     under_overload(rig, "alerts and the next hop on TCP", 3.0 * sustainable, 4 * rounds, |group, raise| {
-        let [members, receipt] = rig.expect_alert(group, raise, Instant::now());
+        let causes = rig.expect_alert(group, raise, Instant::now());
         let (_, text) = rig.core.text("TCP", rig.fleet.caller(group), &Request::alert(group, raise));
         connection.write_all(text.as_bytes())?;
-        rig.core.outcome(receipt).and_then(|_| rig.core.outcome(members))
+        rig.await_alert(causes)
     })
 }

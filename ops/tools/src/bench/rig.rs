@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::{
     core::Core,
-    fleet::{Fleet, GROUP, PER_AREA},
+    fleet::{Fleet, PER_AREA},
     messages::{Request, Topic},
 };
 use crate::{
@@ -28,11 +28,24 @@ use crate::{
 const WINDOW: u64 = 32;
 /// Has no factor in common with any fleet's size, so that stepping by it visits every client in turn.
 const STRIDE: u64 = 1_000_003;
+/// `tm` frees a transaction 5 s after its end, and that is part of its cost.
+pub const TRANSACTION_END: Duration = Duration::from_secs(6);
 
 pub struct Rig {
     pub lab: Temporary,
     pub core: Arc<Core>,
     pub fleet: Fleet,
+}
+
+/// What an alert or a cancellation should bring, as causes of [`Core`].
+#[derive(Debug, Clone, Copy)]
+pub struct AlertCauses {
+    pub members: usize,
+    pub receipt: usize,
+}
+
+pub fn sleep_until(moment: Instant) {
+    thread::sleep(moment.saturating_duration_since(Instant::now()));
 }
 
 /// Calls `act` with its count and its intended time, `rate` times a second at random moments, whether or
@@ -42,7 +55,7 @@ pub fn offer(rate: f64, mut act: impl FnMut(u64, Instant) -> Result<bool>) -> Re
     for count in 0.. {
         ensure!(!INTERRUPTED.load(Relaxed), "interrupted");
         intended += Duration::from_secs_f64(-(1.0 - rng.f64()).ln() / rate);
-        thread::sleep(intended.saturating_duration_since(Instant::now()));
+        sleep_until(intended);
         if !act(count, intended)? {
             break;
         }
@@ -110,6 +123,16 @@ impl Rig {
         self.lab.client().expect("POST", "/users/u0/deaffiliate", &json!({"group": "empty"})).map(drop)
     }
 
+    /// Waits until all is on record, and Kamailio has freed its transactions. Fails unless exactly the
+    /// expected notices came, and every request got 200 and nothing else.
+    pub fn settle(&self) -> Result<()> {
+        self.await_record()?;
+        thread::sleep(TRANSACTION_END);
+        let answers = self.core.audit()?;
+        ensure!(answers.shed == 0, "requests were answered 503: {answers:?}");
+        Ok(())
+    }
+
     /// The `count`-th of an endless round of reports that change nothing.
     fn report(&self, count: u64, rng: &mut Rng) {
         let clients = u64::from(self.fleet.clients);
@@ -149,21 +172,31 @@ impl Rig {
         })
     }
 
-    /// Expects what an alert or its cancellation should cause. Gives the cause of the notifications,
-    /// then of the receipt.
-    pub fn expect_alert(&self, group: u32, raise: bool, intended: Instant) -> [usize; 2] {
-        let (members, caller) = (group * GROUP..(group + 1) * GROUP, self.fleet.caller(group));
-        [
-            self.core.expect(intended, Topic::Alert, raise, members),
-            self.core.expect(intended, Topic::Receipt, raise, [caller]),
-        ]
+    /// Expects what an alert or its cancellation should cause.
+    pub fn expect_alert(&self, group: u32, raise: bool, intended: Instant) -> AlertCauses {
+        let (members, caller) = (self.fleet.members(group), self.fleet.caller(group));
+        AlertCauses {
+            members: self.core.expect(intended, Topic::Alert { from: caller }, raise, members),
+            receipt: self.core.expect(intended, Topic::Receipt, raise, [caller]),
+        }
+    }
+
+    /// Raises or cancels an alert, and does not wait.
+    pub fn start_alert(&self, group: u32, raise: bool, intended: Instant) -> AlertCauses {
+        let causes = self.expect_alert(group, raise, intended);
+        self.core.insist(self.fleet.caller(group), &Request::alert(group, raise));
+        causes
+    }
+
+    /// Waits for the receipt and the members, and gives how long it took to the last member.
+    pub fn await_alert(&self, causes: AlertCauses) -> Result<Duration> {
+        self.core.outcome(causes.receipt)?;
+        self.core.outcome(causes.members)
     }
 
     /// Raises or cancels an alert, and gives how long it took to the last member.
     pub fn alert(&self, group: u32, raise: bool, intended: Instant) -> Result<Duration> {
-        let [members, receipt] = self.expect_alert(group, raise, intended);
-        self.core.insist(self.fleet.caller(group), &Request::alert(group, raise));
-        self.core.outcome(receipt).and_then(|_| self.core.outcome(members))
+        self.await_alert(self.start_alert(group, raise, intended))
     }
 
     /// The `count`-th of an endless round in which each crosser enters its area, and later leaves it.
@@ -215,7 +248,9 @@ impl Rig {
             position["latitude"].as_f64().is_some_and(|found| (found - place.latitude).abs() < 2e-5)
         };
         wait_until("the position", Duration::from_secs(30), || {
-            Ok(is_there(self.lab.client().get("/users/u2/location")?).then_some(()))
+            // Until the client's first position has been written behind, the answer is 404.
+            let reply = self.lab.client().call("GET", "/users/u2/location", &Value::Null)?;
+            Ok(is_there(reply.body).then_some(()))
         })?;
         self.core.audit().map(drop)
     }
