@@ -14,6 +14,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0003_access", include_str!("sql/0003_access.sql")),
     Sql("0004_node_uris", include_str!("sql/0004_node_uris.sql")),
     Sql("0005_following", include_str!("sql/0005_following.sql")),
+    Sql("0006_order_and_doubt", include_str!("sql/0006_order_and_doubt.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

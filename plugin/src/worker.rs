@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use mcx_procedures::{Device, Located};
 use mcx_wire::{
     Refusal, Response, Service, Uri,
     request::{Kind, Request},
@@ -118,8 +119,7 @@ fn hand_over(
     in_dialog: bool,
 ) -> Result<Verdict, Refusal> {
     let (shared, sender) = (&module.shared, &request.senders[0]);
-    let (now, key) =
-        (std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64), shared.key(sender));
+    let (now, key) = (module.uptime().as_micros() as u64, shared.key(sender));
     if shared.ready_until.load(Relaxed) < now {
         return Err(Refusal::Unavailable("the node has not loaded its data"));
     }
@@ -133,14 +133,9 @@ fn hand_over(
             let (rate, burst) = REPORTS_PER_IDENTITY;
             let is_fair =
                 shared.reports.depth() < CAPACITY / 4 || shared.throttle.allows(key, 3, now, rate, burst);
-            if !(is_fair
-                && shared.reports.push(&Report {
-                    sender: key,
-                    service: request.service,
-                    emergency: report.emergency,
-                    fix: report.fix,
-                }))
-            {
+            let device = request.info.client_id.as_deref().map(Device::of);
+            let located = report.fix.map(|fix| Located { fix, emergency: report.emergency, device });
+            if !(is_fair && shared.reports.push(&Report { sender: key, service: request.service, located })) {
                 return Err(Class::Report.refusal("too many location reports"));
             }
             module.wake_engine();

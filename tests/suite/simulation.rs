@@ -130,11 +130,9 @@ impl Simulation {
             }
             for effect in effects {
                 match effect {
-                    Effect::Store(write) => {
-                        self.store(&write.table, &write.id, write.row.map(|row| row.get().to_owned()))
-                    }
+                    Effect::Store(write) => self.store(&write.table, &write.id, write.whole_row()),
                     Effect::Reply(_, response) => self.replies.push(response),
-                    Effect::Send(number, request) => {
+                    Effect::Send { number, request, .. } => {
                         let body = request.body.as_ref().map_or("", |body| &body.text);
                         self.sent.push_back((
                             number,

@@ -2,7 +2,7 @@
 
 use chrono::TimeDelta;
 use mcx_model::{AreaKind, Id};
-use mcx_procedures::{Effect, EventKind};
+use mcx_procedures::{Effect, EventKind, Located, Slot};
 use mcx_wire::{Response, Service, Time, Uri, location::Fix};
 use serde::Serialize;
 use serde_json::json;
@@ -85,8 +85,9 @@ pub fn replay(configuration: &Configuration, rider: &Rider, fixes: &[Fix]) -> Re
     let arrivals = mcx_geodata::trace::arrivals(fixes);
     for (index, fix) in fixes.iter().enumerate() {
         now = now.max(arrivals[index]);
-        server.handle_admitted_report(rider.service, &address, Some(*fix), rider.in_emergency, now);
-        let next = fixes.get(index + 1).and_then(|next| next.time).unwrap_or(now);
+        let located = Located { fix: *fix, emergency: rider.in_emergency, device: None };
+        server.handle_report(Slot::NONE, rider.service, &address, Some(located), now);
+        let next = arrivals.get(index + 1).copied().unwrap_or(now);
         loop {
             let due = server.advance(now);
             let effects = server.take_effects();
@@ -97,7 +98,7 @@ pub fn replay(configuration: &Configuration, rider: &Rider, fixes: &[Fix]) -> Re
             }
             for effect in effects {
                 match effect {
-                    Effect::Send(number, _) => server.handle_outcome(number, Response::ok(), now),
+                    Effect::Send { number, .. } => server.handle_outcome(number, Response::ok(), now),
                     Effect::Event(event) if event.area.is_some() => notices.push(Notice {
                         time: now,
                         fix: index + 1,

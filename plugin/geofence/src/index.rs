@@ -2,13 +2,17 @@
 
 use std::hash::Hash;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::fast::FixedState;
 use rstar::{
     RTree,
     primitives::{GeomWithData, Rectangle},
 };
 
 use crate::{Bounds, Point, Shape};
+
+// With no random seed, the same inputs always give the same order.
+type HashMap<K, V> = std::collections::HashMap<K, V, FixedState>;
+type HashSet<K> = std::collections::HashSet<K, FixedState>;
 
 type Piece<K> = GeomWithData<Rectangle<[f64; 2]>, K>;
 

@@ -17,6 +17,7 @@ const FAMILIES: &[(&str, &str, &str)] = &[
     ("mcx_stale_following_areas", "gauge", "Areas in force around a user who has gone silent."),
     ("mcx_journal_bytes", "gauge", "Changes in the local journal that Postgres does not have yet."),
     ("mcx_database_up", "gauge", "Whether the node's writes reach Postgres."),
+    ("mcx_clock_skew_seconds", "gauge", "How far the node's clock is ahead of Postgres's."),
     ("mcx_api_database_up", "gauge", "Whether the API reaches Postgres."),
     ("mcx_api_requests_total", "counter", "HTTP requests answered, by status."),
     ("mcx_api_request_seconds", "histogram", "The time taken to answer an HTTP request."),

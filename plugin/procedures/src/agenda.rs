@@ -1,125 +1,254 @@
-//! What must be looked at again, and when.
+//! What must be looked at again, when, and in which order.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use mcx_model::Id;
-use mcx_wire::Time;
+use mcx_wire::{Time, Uri};
 
 use crate::{
-    Map,
-    state::{Party, records::Tables},
+    Map, Set,
+    records::{Client, Entity, Series},
 };
 
+/// Of the entities that one edit touches, those beyond so many join the sweep, which keeps no index.
+const MAX_INDEXED: usize = 4096;
+/// A sweep that has grown beyond this is replaced by a new one, which holds each entity once.
+const MAX_SWEEP: usize = 1 << 22;
+/// A queue that has had room for more than this gives its memory back when it is empty.
+const KEPT_CAPACITY: usize = 1 << 16;
+
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Task {
-    Party(Party),
-    /// An area starts or ceases to be valid.
+pub(crate) enum Timer {
+    Entity(Entity),
+    /// An area starts or ceases to be valid, or ceases to follow somebody.
     Area(Id),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Priority {
+    Urgent,
+    Background,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Agenda {
-    urgent: VecDeque<Party>,
+    urgent: VecDeque<Entity>,
     /// The fallout of provisioning, which must not hold up an alert.
-    background: VecDeque<Party>,
+    background: VecDeque<Entity>,
+    waiting: Map<Entity, Priority>,
     /// Everybody, after a start or a change that may concern anybody. It comes last.
-    sweep: Vec<Party>,
-    pub(crate) wants_sweep: bool,
-    /// A snapshot is being applied, and a sweep will follow.
-    pub(crate) is_loading: bool,
-    /// Whether each waiting party is in the urgent queue.
-    waiting: Map<Party, bool>,
-    /// The party being reconciled, whose own changes need no second look.
-    current: Option<Party>,
-    timers: BTreeSet<(Time, Task)>,
-    deadlines: Map<Task, Time>,
+    sweep: Vec<Entity>,
+    wants_sweep: bool,
+    /// The entity being looked at, whose own changes need no second look.
+    current: Option<Entity>,
+    deliveries: DeliveryQueue,
+    timers: BTreeSet<(Time, Timer)>,
+    deadlines: Map<Timer, Time>,
 }
 
 impl Agenda {
-    pub(crate) fn touch(&mut self, party: Party) {
-        if !self.is_loading
-            && self.current.as_ref() != Some(&party)
-            && self.waiting.insert(party.clone(), true) != Some(true)
+    pub(crate) fn touch(&mut self, entity: Entity) {
+        if self.current.as_ref() != Some(&entity)
+            && self.waiting.insert(entity.clone(), Priority::Urgent) != Some(Priority::Urgent)
         {
-            self.urgent.push_back(party);
+            self.urgent.push_back(entity);
         }
     }
 
-    pub(crate) fn touch_later(&mut self, party: Party) {
-        if !self.is_loading && !self.waiting.contains_key(&party) {
-            self.waiting.insert(party.clone(), false);
-            self.background.push_back(party);
+    pub(crate) fn touch_later(&mut self, entity: Entity) {
+        if !self.waiting.contains_key(&entity) {
+            self.waiting.insert(entity.clone(), Priority::Background);
+            self.background.push_back(entity);
         }
     }
 
-    /// Beyond the first thousands they join the sweep, which costs a tenth as much to join.
-    pub(crate) fn touch_all_later(&mut self, mut parties: impl Iterator<Item = Party>) {
-        parties.by_ref().take(4096).for_each(|party| self.touch_later(party));
-        self.sweep.extend(parties);
-        // It may hold a party many times over, and a new one holds each once.
-        self.wants_sweep |= self.sweep.len() > 1 << 22;
+    pub(crate) fn touch_all_later(&mut self, mut entities: impl Iterator<Item = Entity>) {
+        entities.by_ref().take(MAX_INDEXED).for_each(|entity| self.touch_later(entity));
+        self.sweep.extend(entities);
+        self.wants_sweep |= self.sweep.len() > MAX_SWEEP;
     }
 
-    pub(crate) fn is_short_of_work(&self, wanted: usize) -> bool {
-        self.background.len() < wanted
+    pub(crate) fn touch_everybody(&mut self) {
+        self.wants_sweep = true;
     }
 
-    pub(crate) fn start_sweep(&mut self, tables: &Tables) {
+    pub(crate) fn start_sweep(&mut self, everybody: impl FnOnce() -> Vec<Entity>) {
         if std::mem::take(&mut self.wants_sweep) {
-            self.sweep = tables.parties().collect();
+            self.sweep = everybody();
         }
     }
 
-    pub(crate) fn next(&mut self, urgent_only: bool) -> Option<Party> {
-        self.current = None;
-        while self.current.is_none() {
-            let party = self
-                .urgent
-                .pop_front()
-                .or_else(|| if urgent_only { None } else { self.background.pop_front() });
-            let Some(party) = party else { break };
-            self.current = self.waiting.remove(&party).map(|_| party);
-        }
-        if self.current.is_none() && !urgent_only {
-            self.current = self.sweep.pop();
-            self.sweep.shrink_to(self.sweep.len().next_multiple_of(1 << 16));
-        }
-        if self.waiting.is_empty() && self.waiting.capacity() > 1 << 16 {
-            (self.waiting, self.urgent, self.background) = Default::default();
-        }
+    pub(crate) fn background_len(&self) -> usize {
+        self.background.len()
+    }
+
+    /// Call [`finish`](Self::finish) when the entity has been looked at.
+    pub(crate) fn next_urgent(&mut self) -> Option<Entity> {
+        self.current = pop_waiting(&mut self.urgent, &mut self.waiting);
+        self.current.clone()
+    }
+
+    pub(crate) fn next_in_background(&mut self) -> Option<Entity> {
+        self.current = pop_waiting(&mut self.background, &mut self.waiting).or_else(|| self.sweep.pop());
+        self.sweep.shrink_to(self.sweep.len().next_multiple_of(KEPT_CAPACITY));
         self.current.clone()
     }
 
     pub(crate) fn finish(&mut self) {
         self.current = None;
-    }
-
-    pub(crate) fn has_work(&self, urgent_only: bool) -> bool {
-        if urgent_only { !self.urgent.is_empty() } else { self.backlog() > 0 }
-    }
-
-    pub(crate) fn backlog(&self) -> usize {
-        self.waiting.len() + self.sweep.len()
-    }
-
-    /// Asks for `task` at `time`, unless it is due sooner: it then asks again.
-    pub(crate) fn wake(&mut self, task: Task, time: Time) {
-        if self.deadlines.get(&task).is_none_or(|&sooner| time < sooner) {
-            if let Some(later) = self.deadlines.insert(task.clone(), time) {
-                self.timers.remove(&(later, task.clone()));
-            }
-            self.timers.insert((time, task));
+        if self.waiting.is_empty() && self.waiting.capacity() > KEPT_CAPACITY {
+            (self.waiting, self.urgent, self.background) = Default::default();
         }
     }
 
-    pub(crate) fn pop_due(&mut self, now: Time) -> Option<Task> {
+    pub(crate) fn touch_series(&mut self, client: Client, series: Series) {
+        self.deliveries.push(client, series);
+    }
+
+    /// The next delivery in a group for which there is room.
+    pub(crate) fn next_series(&mut self, has_room: impl Fn(&Uri) -> bool) -> Option<(Client, Series)> {
+        self.deliveries.pop(has_room)
+    }
+
+    pub(crate) fn backlog(&self) -> usize {
+        self.waiting.len() + self.sweep.len() + self.deliveries.queued.len()
+    }
+
+    /// Sets the timer, unless it is due sooner: whoever it is for then asks again.
+    pub(crate) fn set_timer(&mut self, timer: Timer, time: Time) {
+        if self.deadlines.get(&timer).is_none_or(|&sooner| time < sooner) {
+            if let Some(later) = self.deadlines.insert(timer.clone(), time) {
+                self.timers.remove(&(later, timer.clone()));
+            }
+            self.timers.insert((time, timer));
+        }
+    }
+
+    pub(crate) fn pop_due(&mut self, now: Time) -> Option<Timer> {
         self.next_deadline().filter(|&time| time <= now)?;
-        let (_, task) = self.timers.pop_first()?;
-        self.deadlines.remove(&task);
-        Some(task)
+        let (_, timer) = self.timers.pop_first()?;
+        self.deadlines.remove(&timer);
+        Some(timer)
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Time> {
         self.timers.first().map(|(time, _)| *time)
+    }
+}
+
+/// An entity that became urgent is in both queues, and is passed over in the second.
+fn pop_waiting(queue: &mut VecDeque<Entity>, waiting: &mut Map<Entity, Priority>) -> Option<Entity> {
+    std::iter::from_fn(|| queue.pop_front()).find(|entity| waiting.remove(entity).is_some())
+}
+
+/// Takes the groups in turn, and within each its clients. So one group's storm delays no other
+/// group, and every member hears a first alert before any hears a second.
+#[derive(Debug, Default)]
+struct DeliveryQueue {
+    groups: RoundRobin<Uri, RoundRobin<Client, VecDeque<Series>>>,
+    queued: Set<(Client, Series)>,
+}
+
+impl DeliveryQueue {
+    fn push(&mut self, client: Client, series: Series) {
+        if self.queued.insert((client.clone(), series.clone())) {
+            self.groups.queue_of(series.group.clone()).queue_of(client).push_back(series);
+        }
+    }
+
+    fn pop(&mut self, has_room: impl Fn(&Uri) -> bool) -> Option<(Client, Series)> {
+        let next = self.groups.serve(has_room, |_, clients| {
+            let next = clients.serve(
+                |_| true,
+                |client, series| (series.pop_front().map(|next| (client.clone(), next)), series.is_empty()),
+            );
+            (next, clients.turns.is_empty())
+        })?;
+        self.queued.remove(&next);
+        if self.queued.is_empty() && self.queued.capacity() > KEPT_CAPACITY {
+            self.queued = Set::default();
+        }
+        Some(next)
+    }
+}
+
+/// Queues that are served one item at a time, each in its turn.
+#[derive(Debug)]
+struct RoundRobin<K, Q> {
+    turns: VecDeque<K>,
+    queues: Map<K, Q>,
+}
+
+impl<K, Q> Default for RoundRobin<K, Q> {
+    fn default() -> Self {
+        Self { turns: VecDeque::new(), queues: Map::default() }
+    }
+}
+
+impl<K: Clone + Eq + std::hash::Hash, Q: Default> RoundRobin<K, Q> {
+    /// The caller must put something in.
+    fn queue_of(&mut self, key: K) -> &mut Q {
+        self.queues.entry(key).or_insert_with_key(|key| {
+            self.turns.push_back(key.clone());
+            Q::default()
+        })
+    }
+
+    /// Has `take` take an item from the next queue that `may_go`, and say whether that left it empty.
+    fn serve<T>(
+        &mut self,
+        may_go: impl Fn(&K) -> bool,
+        take: impl FnOnce(&K, &mut Q) -> (Option<T>, bool),
+    ) -> Option<T> {
+        let key = self.turns.remove(self.turns.iter().position(may_go)?)?;
+        let (item, is_empty) = take(&key, self.queues.get_mut(&key)?);
+        if is_empty {
+            self.queues.remove(&key);
+        } else {
+            self.turns.push_back(key);
+        }
+        item
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mcx_wire::Service;
+
+    use super::*;
+
+    fn uri(name: &str) -> Uri {
+        format!("sip:{name}@x").parse().unwrap()
+    }
+
+    fn touch(agenda: &mut Agenda, group: &str, originator: &str, member: &str) {
+        let client = Entity::new(&member.parse().unwrap(), Service::Mcptt).at(&uri(member));
+        agenda.touch_series(client, Series { group: uri(group), originator: uri(originator) });
+    }
+
+    fn drain(agenda: &mut Agenda, has_room: impl Fn(&Uri) -> bool) -> Vec<String> {
+        let words = |(client, series): (Client, Series)| {
+            format!("{} {}", client.user.id, &series.originator.as_str()[4..5])
+        };
+        std::iter::from_fn(|| agenda.next_series(&has_room)).map(words).collect()
+    }
+
+    #[test]
+    fn groups_take_turns_and_so_do_their_members() {
+        let agenda = &mut Agenda::default();
+        for (member, originator) in [("ann", "1"), ("ann", "2"), ("ann", "1"), ("bob", "1"), ("bob", "2")] {
+            touch(agenda, "storm", originator, member);
+        }
+        touch(agenda, "small", "3", "cy");
+        assert_eq!(drain(agenda, |_| true), ["ann 1", "cy 3", "bob 1", "ann 2", "bob 2"]);
+    }
+
+    #[test]
+    fn a_group_without_room_is_passed_over_and_keeps_its_place() {
+        let agenda = &mut Agenda::default();
+        touch(agenda, "storm", "1", "ann");
+        touch(agenda, "small", "2", "cy");
+        assert_eq!(drain(agenda, |group| *group != uri("storm")), ["cy 2"]);
+        assert_eq!((drain(agenda, |_| true), agenda.backlog()), (vec!["ann 1".to_owned()], 0));
     }
 }

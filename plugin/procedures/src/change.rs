@@ -1,28 +1,62 @@
-//! Rows from Postgres: provisioning, and what other nodes and earlier runs have stored.
+//! Rows from Postgres or another node: provisioning, and what other nodes and earlier runs have stored.
 
-use std::{error::Error, sync::Arc};
+use std::error::Error;
 
 use mcx_model::{FunctionalAlias, Group, Id, LocationProfile, User};
-use mcx_wire::{Service, Uri};
 use serde::de::DeserializeOwned;
 
 use crate::{
-    Position, Server,
-    state::{
-        Party,
-        alerts::Alert,
-        areas::Area,
-        directory::reindex,
-        records::{
-            Activation, Affiliation, Anchor, AreaState, Binding, Contact, Delivery, GroupState,
-            LocationQuery, Notice, Publication, Subscription,
-        },
-        table::Record,
+    areas::Area,
+    controlling::OrderRow,
+    effect::{Position, Write},
+    records::{
+        Activation, Affiliation, Alert, Anchor, AreaState, Binding, Contact, Delivery, Doubt, Entity, Filed,
+        GroupState, LocationQuery, Notice, Publication, Record, Subscription, Update, Withdrawal,
     },
+    time::Stamp,
 };
 
-/// A row that has been read and compiled, which is the slow part and needs no [`Server`].
-pub struct Change(Box<dyn FnOnce(&mut Server) + Send>);
+/// A row that has been read and compiled, which is the slow part and needs no server.
+#[derive(Debug)]
+pub struct Change {
+    pub(crate) row: Row,
+    /// Its `written_at`, if a node wrote it.
+    pub(crate) stamp: Option<Stamp>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Row {
+    Provisioned(Id, Box<Provisioned>),
+    Alert(Id, Option<Box<Alert>>),
+    Order(Id, Option<Box<OrderRow>>),
+    Position(Box<Position>),
+    Withdrawal(Box<Update<Withdrawal>>),
+    GroupState(Box<Update<GroupState>>),
+    Contact(Box<Update<Contact>>),
+    Binding(Box<Update<Binding>>),
+    Publication(Box<Update<Publication>>),
+    Affiliation(Box<Update<Affiliation>>),
+    Activation(Box<Update<Activation>>),
+    Subscription(Box<Update<Subscription>>),
+    AreaState(Box<Update<AreaState>>),
+    Delivery(Box<Update<Delivery>>),
+    Notice(Box<Update<Notice>>),
+    LocationQuery(Box<Update<LocationQuery>>),
+    Anchor(Box<Update<Anchor>>),
+    Doubt(Box<Update<Doubt>>),
+}
+
+/// `None` and `false` stand for a row that is absent.
+#[derive(Debug)]
+pub(crate) enum Provisioned {
+    User(Option<User>),
+    Group(Option<Group>),
+    Member { user: Id, present: bool },
+    Alias(Option<FunctionalAlias>),
+    AliasUser { user: Id, present: bool },
+    Profile(Option<LocationProfile>),
+    Area(Option<Box<Area>>),
+}
 
 type Reading = Result<Change, Box<dyn Error + Send + Sync>>;
 
@@ -33,68 +67,80 @@ pub struct Source {
     pub live: &'static str,
     /// Reads an id and its row as a JSON object; `None` if the row is absent.
     pub read: fn(&str, Option<&str>) -> Reading,
+    /// It holds run-time state, which nodes also tell each other of directly.
+    pub is_state: bool,
 }
 
-const fn source(table: &'static str, read: fn(&str, Option<&str>) -> Reading) -> Source {
-    Source { table, live: "true", read }
+const fn from_api(table: &'static str, read: fn(&str, Option<&str>) -> Reading) -> Source {
+    Source { table, live: "true", read, is_state: false }
 }
 
-const fn records<R: Record>() -> Source {
-    source(R::TABLE, record::<R>)
+macro_rules! records {
+    ($record:ident) => {
+        Source { is_state: true, ..from_api($record::TABLE, |id, row| record(id, row, Row::$record)) }
+    };
 }
 
 /// In the order in which they are best applied.
 pub static TABLES: &[Source] = &[
-    source("users", |id, row| item(id, row, Server::set_user)),
-    source("groups", |id, row| item(id, row, Server::set_group)),
-    source("group_members", |id, row| pair(id, row, Server::set_member)),
-    source("functional_aliases", |id, row| item(id, row, Server::set_alias)),
-    source("functional_alias_users", |id, row| pair(id, row, Server::set_alias_user)),
-    source("location_profiles", |id, row| item(id, row, Server::set_profile)),
-    source("areas", area),
+    from_api("users", |id, row| provisioned(id, Provisioned::User(parse(row)?))),
+    from_api("groups", |id, row| provisioned(id, Provisioned::Group(parse(row)?))),
+    from_api("group_members", |id, row| {
+        let (group, user) = pair(id)?;
+        provisioned(group, Provisioned::Member { user, present: row.is_some() })
+    }),
+    from_api("functional_aliases", |id, row| provisioned(id, Provisioned::Alias(parse(row)?))),
+    from_api("functional_alias_users", |id, row| {
+        let (alias, user) = pair(id)?;
+        provisioned(alias, Provisioned::AliasUser { user, present: row.is_some() })
+    }),
+    from_api("location_profiles", |id, row| provisioned(id, Provisioned::Profile(parse(row)?))),
+    from_api("areas", area),
     Source {
+        table: Alert::TABLE,
         live: "ended_at IS NULL OR ended_at > now() - interval '10 minutes'",
-        ..source(Alert::TABLE, |id, row| {
-            item(id, row, |server, id, alert: Option<Alert>| server.set_alert(id, alert.map(Arc::new)))
-        })
+        read: alert,
+        is_state: true,
     },
-    records::<GroupState>(),
-    records::<Contact>(),
-    records::<Binding>(),
-    records::<Publication>(),
-    records::<Affiliation>(),
-    records::<Activation>(),
-    records::<Subscription>(),
-    records::<AreaState>(),
-    Source { live: "state IN ('pending', 'delivered', 'cancelling')", ..records::<Delivery>() },
-    records::<Notice>(),
-    records::<LocationQuery>(),
-    records::<Anchor>(),
+    records!(Withdrawal),
+    records!(GroupState),
+    records!(Contact),
+    records!(Binding),
+    records!(Publication),
+    records!(Affiliation),
+    records!(Activation),
+    records!(Subscription),
+    records!(AreaState),
+    Source { live: "state IN ('pending', 'delivered', 'cancelling')", ..records!(Delivery) },
+    records!(Notice),
+    records!(LocationQuery),
+    records!(Anchor),
+    records!(Doubt),
     Source {
         live: "outcome IS NULL AND expires_at > now()",
-        ..source("orders", |id, row| item(id, row, Server::take_order))
+        ..from_api("orders", |id, row| Ok(Change { row: Row::Order(id.parse()?, parse(row)?), stamp: None }))
     },
 ];
 
-impl Change {
-    fn new(apply: impl FnOnce(&mut Server) + Send + 'static) -> Self {
-        Self(Box::new(apply))
+impl Source {
+    pub fn of(table: &str) -> Option<&'static Self> {
+        TABLES.iter().find(|source| source.table == table)
     }
+}
 
+impl Change {
     /// A stored position, which counts only if it is newer than the one known.
     pub fn position(position: Position) -> Self {
-        Self::new(move |server| {
-            let client = Party::new(&position.user, position.service).at(&position.address);
-            if let Some(client) = server.contact(&client).map(|contact| client.party.at(&contact.address))
-                && server.tracks.restore(&client, position.fix, position.received)
-            {
-                server.agenda.touch_later(client.party);
-            }
-        })
+        Self { row: Row::Position(Box::new(position)), stamp: None }
     }
 
-    pub(crate) fn apply(self, server: &mut Server) {
-        (self.0)(server);
+    /// What another node has written.
+    pub fn from_peer(write: &Write) -> Reading {
+        let source = Source::of(&write.table)
+            .filter(|source| source.is_state)
+            .ok_or("it is no table of run-time state")?;
+        let change = (source.read)(&write.id, write.whole_row().as_deref())?;
+        Ok(Self { stamp: Some(write.at), ..change })
     }
 }
 
@@ -102,120 +148,35 @@ fn parse<T: DeserializeOwned>(row: Option<&str>) -> serde_json::Result<Option<T>
     row.map(serde_json::from_str).transpose()
 }
 
-fn item<T: DeserializeOwned + Send + 'static>(
-    id: &str,
-    row: Option<&str>,
-    set: fn(&mut Server, &Id, Option<T>),
-) -> Reading {
-    let (id, item) = (id.parse()?, parse(row)?);
-    Ok(Change::new(move |server| set(server, &id, item)))
+fn provisioned(id: &str, item: Provisioned) -> Reading {
+    Ok(Change { row: Row::Provisioned(id.parse()?, Box::new(item)), stamp: None })
 }
 
-fn pair(id: &str, row: Option<&str>, set: fn(&mut Server, &Id, &Id, bool)) -> Reading {
+fn pair(id: &str) -> Result<(&str, Id), Box<dyn Error + Send + Sync>> {
     let (owner, user) = id.split_once('/').ok_or("the id has no slash")?;
-    let (owner, user, present) = (owner.parse()?, user.parse()?, row.is_some());
-    Ok(Change::new(move |server| set(server, &owner, &user, present)))
+    Ok((owner, user.parse()?))
 }
 
 fn area(id: &str, row: Option<&str>) -> Reading {
-    let id: Id = id.parse()?;
-    let area = parse(row)?.map(|area| Area::compile(id.clone(), area)).transpose()?;
-    Ok(Change::new(move |server| server.set_area(&id, area)))
+    let area = match parse(row)? {
+        Some(area) => Some(Box::new(Area::compile(id.parse()?, area)?)),
+        None => None,
+    };
+    provisioned(id, Provisioned::Area(area))
 }
 
-fn record<R: Record>(id: &str, row: Option<&str>) -> Reading {
-    if let Some(mut row) = parse::<R>(row)? {
-        let (party, name) = (row.party(), row.name().into_owned());
-        return Ok(Change::new(move |server| {
-            let known = server.directory.users.of(&party).and_then(|user| user.public_id.as_ref());
-            if let Some((address, known)) =
-                row.address().zip(known).filter(|(own, known)| own.as_str() == known.as_str())
-            {
-                *address = known.clone();
-            }
-            server.set(&party, &name, Some(row));
-        }));
+fn alert(id: &str, row: Option<&str>) -> Reading {
+    let alert: Option<Box<Alert>> = parse(row)?;
+    Ok(Change { stamp: alert.as_ref().map(|alert| alert.stamp()), row: Row::Alert(id.parse()?, alert) })
+}
+
+fn record<R: Record>(id: &str, row: Option<&str>, wrap: fn(Box<Update<R>>) -> Row) -> Reading {
+    if let Some(row) = parse::<R>(row)? {
+        return Ok(Change { stamp: Some(row.stamp()), row: wrap(Box::new(Update::Put(row))) });
     }
     let [owner, service, name] = id.splitn(3, '/').collect::<Vec<_>>()[..] else {
-        return Err("the id has no party".into());
+        return Err("the id does not start with an owner and a service".into());
     };
-    let (party, name) = (Party { id: owner.parse()?, service: service.parse()? }, name.to_owned());
-    Ok(Change::new(move |server| server.set::<R>(&party, &name, None)))
-}
-
-impl Server {
-    /// Looks again at whatever is filed under `id`, in every service.
-    pub(crate) fn touch_id(&mut self, id: &Id) {
-        for party in Service::ALL.map(|service| Party::new(id, service)) {
-            if self.tables.knows(&party) {
-                self.tracks.end_shortcuts(&party);
-                self.agenda.touch_later(party);
-            }
-        }
-    }
-
-    fn set_user(&mut self, id: &Id, user: Option<User>) {
-        let new = user.as_ref().and_then(|user| user.public_id.clone());
-        let old = self.directory.users.set(id, user).and_then(|old| old.public_id.clone());
-        reindex(&mut self.directory.by_public_id, id, old.as_ref(), new.as_ref());
-        let parties = Service::ALL.map(|service| Party::new(id, service));
-        let bound = parties
-            .iter()
-            .flat_map(|party| self.tables.bindings.of(party))
-            .map(|binding| binding.address.clone());
-        for address in bound.chain(old.clone()).chain(new.clone()).collect::<Vec<Uri>>() {
-            self.readmit(&address);
-        }
-        // The user has a new number, not a new wish: alerts must still reach them.
-        if let Some((old, new)) = old.zip(new).filter(|(old, new)| old != new) {
-            for party in parties.iter().filter(|party| self.stewards(party)).collect::<Vec<_>>() {
-                self.readdress(party, |_, address| *address == old, &new);
-            }
-        }
-        self.touch_id(id);
-    }
-
-    fn set_group(&mut self, id: &Id, group: Option<Group>) {
-        let summary = |group: &Group| (group.group_id.clone(), group.open, group.services);
-        let new = group.as_ref().map(summary);
-        if self.directory.groups.set(id, group).as_deref().map(summary) != new && self.tracks.len() > 0 {
-            for area in
-                self.areas.all().filter(|area| area.group.as_ref() == Some(id)).cloned().collect::<Vec<_>>()
-            {
-                self.area_changed(&area);
-            }
-        }
-        for service in Service::ALL {
-            self.group_changed(&Party::new(id, service));
-        }
-    }
-
-    fn set_member(&mut self, group: &Id, user: &Id, present: bool) {
-        self.directory.members.set(group, user, present);
-        self.touch_id(user);
-    }
-
-    fn set_alias(&mut self, id: &Id, alias: Option<FunctionalAlias>) {
-        self.directory.aliases.set(id, alias);
-        for service in Service::ALL {
-            self.tables
-                .activations
-                .parties_about(service, id)
-                .for_each(|holder| self.agenda.touch_later(holder));
-        }
-        self.touch_id(id);
-    }
-
-    fn set_alias_user(&mut self, alias: &Id, user: &Id, present: bool) {
-        self.directory.alias_users.set(alias, user, present);
-        self.touch_id(user);
-    }
-
-    fn set_profile(&mut self, id: &Id, profile: Option<LocationProfile>) {
-        match profile {
-            Some(profile) => self.directory.profiles.insert(id.clone(), profile),
-            None => self.directory.profiles.remove(id),
-        };
-        self.agenda.wants_sweep = true;
-    }
+    let entity = Entity { id: owner.parse()?, service: service.parse()? };
+    Ok(Change { row: wrap(Box::new(Update::Gone { entity, name: name.to_owned() })), stamp: None })
 }

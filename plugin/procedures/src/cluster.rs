@@ -1,106 +1,157 @@
 //! Which node does what. Every node knows all the records; one of them acts on each.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use chrono::TimeDelta;
 use mcx_model::Id;
-use mcx_wire::{Time, Uri, body::digest};
+use mcx_wire::body::digest;
 
 use crate::{
-    Server,
-    state::{Client, Party, alerts::Alert},
+    records::{Client, Contact, Entity},
+    step::Step,
+    time::Stamp,
 };
 
-/// A write that is older has reached Postgres, unless the node knows itself to be cut off.
-pub(crate) const SURELY_STORED: TimeDelta = TimeDelta::seconds(5);
+/// How long a node that has taken a client waits for the last one to let go, before it sends anyway.
+const HANDOVER_WAIT: Duration = Duration::from_millis(250);
 
-/// The other nodes that are alive, each with its `node_uri` if it has one.
-pub type Peers = BTreeMap<Id, Option<Uri>>;
-
-/// The other nodes, as this one sees them through Postgres.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Cluster {
-    pub peers: Peers,
-    /// While Postgres is out of reach: it has nothing of what this node did after this time.
-    pub isolated_since: Option<Time>,
+/// What another node gets to know of this one's changes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    Everything,
+    /// It is of an earlier release, whose bulletins carry alerts alone.
+    AlertsOnly,
+    Nothing,
 }
 
-impl Server {
-    /// The node that work falls to which was last `node`'s, or nobody's. That of a dead node is
-    /// shared out by rendezvous hashing on `key`, which needs no agreement beyond who is alive.
-    fn heir<'s>(&'s self, node: Option<&'s Id>, key: &str) -> &'s Id {
-        let me = &self.settings.node;
-        let score = |node: &&Id| fastrand::Rng::with_seed(digest(node) ^ digest(key)).u64(..);
-        node.filter(|&node| node == me || self.is_peer(Some(node)))
-            .or_else(|| self.cluster.peers.keys().chain([me]).max_by_key(score))
-            .unwrap_or(me)
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Peer {
+    pub reach: Reach,
+    /// It says when it has let go of a client. A node of the first release does not.
+    pub confirms_handovers: bool,
+}
+
+/// The other nodes, as this one sees them.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Membership {
+    /// Those that are alive, or not known to be dead.
+    pub peers: BTreeMap<Id, Peer>,
+    /// While this node is cut off from Postgres: what it has done since this may not be there.
+    pub cut_off_since: Option<Stamp>,
+    /// Another node may be serving this one's clients without this one knowing.
+    pub may_overlap: bool,
+    /// The last time for which that could not be ruled out afterwards.
+    pub overlapped_until: Stamp,
+}
+
+/// What this node is to one client.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// It judges the client's position and sends to it.
+    Serving,
+    /// The same, although the node that served it before has not let go.
+    TakingOver,
+    /// The client's own node cannot know what has happened here `since`, so this one tells the client.
+    StandingIn {
+        since: Stamp,
+        reach: Reach,
+    },
+    Bystander,
+}
+
+impl Role {
+    pub(crate) fn serves(self) -> bool {
+        matches!(self, Self::Serving | Self::TakingOver)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Cluster {
+    me: Id,
+    membership: Membership,
+}
+
+impl Cluster {
+    pub(crate) fn new(me: Id) -> Self {
+        Self { me, membership: Membership::default() }
     }
 
-    pub(crate) fn is_mine(&self, node: Option<&Id>, key: &str) -> bool {
-        self.cluster.peers.is_empty() || *self.heir(node, key) == self.settings.node
+    pub(crate) fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    /// Gives the old one.
+    pub(crate) fn set_membership(&mut self, membership: Membership) -> Membership {
+        std::mem::replace(&mut self.membership, membership)
+    }
+
+    pub(crate) fn is_alone(&self) -> bool {
+        self.membership.peers.is_empty()
     }
 
     /// Whether `node` is another node that is alive.
     pub(crate) fn is_peer(&self, node: Option<&Id>) -> bool {
-        node.is_some_and(|node| self.cluster.peers.contains_key(node))
+        node.is_some_and(|node| self.membership.peers.contains_key(node))
     }
 
-    fn node_of(&self, client: &Client) -> &Id {
-        self.heir(self.contact(client).map(|contact| &contact.node), &client.party.id)
+    /// Whether a request that `sender` has in flight must be waited for. That of a node which is out
+    /// of reach is not: word of its end might never come.
+    pub(crate) fn must_wait_for(&self, sender: Option<&Id>) -> bool {
+        let peer = sender.and_then(|node| self.membership.peers.get(node));
+        peer.is_some_and(|peer| peer.reach == Reach::Everything)
     }
 
-    /// Whether this node judges the client's position and sends to it.
-    pub(crate) fn serves(&self, client: &Client) -> bool {
-        self.cluster.peers.is_empty() || *self.node_of(client) == self.settings.node
+    /// Shares out work by rendezvous hashing on `key`, which needs no agreement beyond who is alive.
+    fn pick<'c>(&'c self, others: impl Iterator<Item = &'c Id>, key: &str) -> &'c Id {
+        let score = |node: &&Id| fastrand::Rng::with_seed(digest(node) ^ digest(key)).u64(..);
+        others.chain([&self.me]).max_by_key(score).unwrap_or(&self.me)
     }
 
-    /// Whether this node must tell another node's client of the alert, because that node can know
-    /// nothing of the alert or of the client's affiliation. Otherwise it must not: two senders cannot
-    /// keep an alert and its cancellation in order.
-    pub(crate) fn stands_in(&self, client: &Client, alert: &Alert) -> bool {
-        self.cluster.isolated_since.is_some_and(|since| {
-            let is_news = alert.node == self.settings.node && alert.raised_at > since;
-            (is_news && !self.bulletins.reach(self.node_of(client)))
-                || self.strays.get(client).is_some_and(|&affiliated| affiliated > since)
-        })
-    }
-
-    /// Remembers a client that has just affiliated here, if it is another node's.
-    pub(crate) fn note_stray(&mut self, client: &Client) {
-        if self.contact(client).is_some() && !self.serves(client) {
-            let horizon = self.cluster.isolated_since.unwrap_or(self.now - SURELY_STORED);
-            if self.strays.len().is_power_of_two() {
-                self.strays.retain(|_, affiliated| *affiliated > horizon);
-            }
-            self.strays.insert(client.clone(), self.now);
+    /// The node that work falls to which was last `node`'s, or nobody's.
+    pub(crate) fn responsible<'c>(&'c self, node: Option<&'c Id>, key: &str) -> &'c Id {
+        match node {
+            _ if self.is_alone() => &self.me,
+            Some(node) if *node == self.me || self.is_peer(Some(node)) => node,
+            _ => self.pick(self.membership.peers.keys(), key),
         }
     }
 
-    /// Whether this node does the chores that concern none of the party's clients in particular.
-    pub(crate) fn stewards(&self, party: &Party) -> bool {
-        self.cluster.peers.is_empty()
-            || self
-                .is_mine(self.tables.clients.of(party).iter().map(|contact| &contact.node).min(), &party.id)
+    pub(crate) fn is_mine(&self, node: Option<&Id>, key: &str) -> bool {
+        *self.responsible(node, key) == self.me
     }
 
-    pub fn set_cluster(&mut self, cluster: Cluster) {
-        let old = std::mem::replace(&mut self.cluster, cluster);
-        if old.peers != self.cluster.peers {
-            self.bulletins.set_peers(&self.cluster.peers);
-            self.agenda.wants_sweep = true;
-        }
-        if old != self.cluster {
-            self.touch_owed();
+    /// Whether this node does the housekeeping of an entity that has these clients.
+    pub(crate) fn keeps(&self, entity: &Entity, contacts: &[Contact]) -> bool {
+        self.is_mine(contacts.iter().map(|contact| &contact.node).min(), &entity.id)
+    }
+
+    pub(crate) fn role(&self, step: &mut Step, client: &Client, contact: Option<&Contact>) -> Role {
+        let node = self.responsible(contact.map(|contact| &contact.node), &client.user.id);
+        match self.membership.peers.get(node) {
+            Some(peer) => self.role_beside(peer, client),
+            None => contact.map_or(Role::Serving, |contact| self.role_in_handover(step, client, contact)),
         }
     }
 
-    /// Puts first everybody who may be owed an alert or a receipt.
-    pub(crate) fn touch_owed(&mut self) {
-        for party in self.tables.deliveries.parties().chain(self.tables.notices.parties()) {
-            self.agenda.touch(party);
+    fn role_beside(&self, owner: &Peer, client: &Client) -> Role {
+        let Some(since) = self.membership.cut_off_since.filter(|_| owner.reach != Reach::Everything) else {
+            return Role::Bystander;
+        };
+        let in_reach = self.membership.peers.iter().filter(|(_, peer)| peer.reach == Reach::Everything);
+        if *self.pick(in_reach.map(|(node, _)| node), &client.user.id) != self.me {
+            return Role::Bystander;
         }
-        for alert in self.alerts.outstanding().cloned().collect::<Vec<_>>() {
-            self.alert_changed(&alert);
+        Role::StandingIn { since, reach: owner.reach }
+    }
+
+    fn role_in_handover(&self, step: &mut Step, client: &Client, contact: &Contact) -> Role {
+        let will_confirm =
+            |node: &Id| self.membership.peers.get(node).is_some_and(|peer| peer.confirms_handovers);
+        if !contact.taken_from.iter().flatten().any(will_confirm) {
+            return Role::Serving;
         }
+        let waited = step.stamp().since(contact.taken_at.unwrap_or_default());
+        let left = TimeDelta::from_std(HANDOVER_WAIT.saturating_sub(waited)).unwrap_or_default();
+        if step.has_come(&client.user, step.time() + left) { Role::TakingOver } else { Role::Bystander }
     }
 }

@@ -5,7 +5,11 @@ use mcx_wire::{Outgoing, Response, Service, Time, Uri, location::Fix};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::Ticket;
+use crate::time::Stamp;
+
+/// The host's name for a request that awaits its response.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket(pub u64);
 
 /// `Reply`, `Send`, `Event` and `Settle` must wait until every earlier `Store` is durable.
 #[derive(Debug)]
@@ -13,7 +17,12 @@ pub enum Effect {
     Store(Write),
     Reply(Ticket, Response),
     /// Give the final response to [`Server::handle_outcome`](crate::Server::handle_outcome) under this number.
-    Send(u64, Box<Outgoing>),
+    Send {
+        number: u64,
+        /// The group whose alert or cancellation it carries. The host takes the groups in turn.
+        group: Option<Uri>,
+        request: Box<Outgoing>,
+    },
     Event(Box<Event>),
     /// Call [`Server::settle`](crate::Server::settle).
     Settle,
@@ -26,14 +35,28 @@ pub enum Effect {
 pub struct Write {
     pub table: std::borrow::Cow<'static, str>,
     pub id: String,
-    /// A JSON object of the columns other than `id`.
+    /// A JSON object of the columns other than `id` and `written_at`.
     pub row: Option<Box<RawValue>>,
+    /// Its `written_at`. The journal of the first release has one for the whole batch instead.
+    #[serde(default)]
+    pub at: Stamp,
 }
 
 impl Write {
-    pub(crate) fn put(table: &'static str, id: String, row: &impl Serialize) -> Self {
+    pub(crate) fn put(table: &'static str, id: String, row: &impl Serialize, at: Stamp) -> Self {
         let row = serde_json::value::to_raw_value(row).expect("records are plain data");
-        Self { table: table.into(), id, row: Some(row) }
+        Self { table: table.into(), id, row: Some(row), at }
+    }
+
+    pub(crate) fn delete(table: &'static str, id: String, at: Stamp) -> Self {
+        Self { table: table.into(), id, row: None, at }
+    }
+
+    /// The row with all its columns, as Postgres would give it back.
+    pub fn whole_row(&self) -> Option<String> {
+        let columns = self.row.as_ref()?.get().trim_start().strip_prefix('{').unwrap_or_default();
+        let (id, at) = (serde_json::json!(self.id), serde_json::json!(self.at));
+        Some(format!("{{\"id\":{id},\"written_at\":{at},{columns}"))
     }
 }
 

@@ -4,7 +4,7 @@ use mcx_geofence::{Miss, Stay, Subject, Track};
 use mcx_model::{AreaKind, Id};
 use mcx_wire::{Service, Time, Uri, location::Fix};
 
-use crate::{Server, state::Party};
+use crate::{area_notices::AreaNotices, areas::Area, records::Entity, situation::Situation};
 
 /// Distances beyond this are not worked out.
 const HORIZON_M: f64 = 50_000.0;
@@ -33,50 +33,51 @@ pub struct Verdict {
     pub outcome: Result<Stay, Vec<Miss>>,
 }
 
-impl Server {
-    pub fn explain(&mut self, probe: &Probe, now: Time) -> Vec<Verdict> {
-        self.move_following_areas();
-        let party = probe.user.as_ref().map(|user| Party::new(user, probe.service));
-        let track = Track::new(probe.fix, now);
-        let aliases: Vec<Uri> =
-            party.iter().flat_map(|party| self.active_aliases(party)).chain(probe.aliases.clone()).collect();
-        let in_emergency = probe
-            .in_emergency
-            .unwrap_or_else(|| party.iter().any(|party| self.alerts.raised_by(party).next().is_some()));
-        let states =
-            party.iter().filter(|_| probe.is_live).flat_map(|party| self.tables.area_states.of(party));
-        let visits: Vec<_> = states.flat_map(|state| &state.visits).collect();
-        let verdicts = self.areas.all().map(|area| {
-            let group_in_emergency = area
-                .group
+pub(crate) fn explain(
+    situation: Situation<'_>,
+    area_notices: &AreaNotices,
+    probe: &Probe,
+    now: Time,
+) -> Vec<Verdict> {
+    let Situation { directory, areas, alerts, .. } = situation;
+    let user = probe.user.as_ref().map(|user| Entity::new(user, probe.service));
+    let track = Track::new(probe.fix, now);
+    let held = user.iter().flat_map(|user| situation.aliases.active(directory, user));
+    let aliases: Vec<Uri> = held.chain(probe.aliases.clone()).collect();
+    let in_emergency =
+        probe.in_emergency.unwrap_or_else(|| user.iter().any(|user| alerts.raised_by(user).next().is_some()));
+    let states = user.iter().filter(|_| probe.is_live).flat_map(|user| area_notices.table().of(user));
+    let visits: Vec<_> = states.flat_map(|state| &state.visits).collect();
+    let verdict = |area: &Area| {
+        let group_in_emergency = area
+            .group
+            .as_ref()
+            .is_some_and(|group| situation.has_emergency(&Entity::new(group, probe.service)));
+        let subject = Subject {
+            track: Some(&track),
+            aliases: &aliases,
+            in_emergency,
+            group_in_emergency,
+            ..Subject::default()
+        };
+        let exclusion = match &user {
+            Some(user) => areas.exclusion(directory, situation.aliases, area, user),
+            None => (!area.services.contains(probe.service)).then_some(Miss::Services),
+        };
+        let before = visits.iter().find(|visit| visit.area == area.id).map(|visit| visit.stay);
+        let stay = area.fence.assess(&subject, before, now).filter(|_| exclusion.is_none());
+        Verdict {
+            area: area.id.clone(),
+            kind: area.kind,
+            group: area.group.clone(),
+            distance_m: area
+                .fence
+                .shape
                 .as_ref()
-                .is_some_and(|group| self.has_emergency(&Party::new(group, probe.service)));
-            let subject = Subject {
-                track: Some(&track),
-                aliases: &aliases,
-                in_emergency,
-                group_in_emergency,
-                ..Subject::default()
-            };
-            let exclusion = match &party {
-                Some(party) => self.exclusion(area, party),
-                None => (!area.services.contains(probe.service)).then_some(Miss::Services),
-            };
-            let before = visits.iter().find(|visit| visit.area == area.id).map(|visit| visit.stay);
-            let stay = area.fence.assess(&subject, before, now).filter(|_| exclusion.is_none());
-            Verdict {
-                area: area.id.clone(),
-                kind: area.kind,
-                group: area.group.clone(),
-                distance_m: area
-                    .fence
-                    .shape
-                    .as_ref()
-                    .and_then(|shape| shape.distance_m(track.point(), HORIZON_M)),
-                outcome: stay
-                    .ok_or_else(|| area.fence.misses(&subject, now).into_iter().chain(exclusion).collect()),
-            }
-        });
-        verdicts.collect()
-    }
+                .and_then(|shape| shape.distance_m(track.point(), HORIZON_M)),
+            outcome: stay
+                .ok_or_else(|| area.fence.misses(&subject, now).into_iter().chain(exclusion).collect()),
+        }
+    };
+    areas.all().map(|area| verdict(area)).collect()
 }

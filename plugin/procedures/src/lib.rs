@@ -5,33 +5,108 @@
 //! compares what each of the user's clients should know with what it has acknowledged, and sends the
 //! difference. Retries, late entry, restarts and take-over by another node are all that one step.
 //!
+//! The modules are listed below in layers, and each uses only those listed before it. A *part* keeps
+//! its state private, reads other parts through shared references, and reports what has changed. Only
+//! `server` knows them all.
+//!
 //! Clause numbers are those of TS 24.379 unless another document is named.
 #![forbid(unsafe_code)]
 
-mod agenda;
-mod bulletin;
-mod change;
-mod cluster;
-mod controlling;
-mod courier;
+// Plain data, and what every part writes with.
+mod time;
+
+mod records;
+
 mod effect;
-mod explain;
-mod orders;
+
+mod step;
+
+mod table;
+
+// The parts.
+mod directory;
+
+mod cluster;
+
+mod sending;
+
+mod clients;
+
+mod publications;
+
+mod affiliations;
+
+mod aliases;
+
+mod groups;
+
+mod alerts;
+
+mod positions;
+
+mod areas;
+
+mod situation;
+
+mod notices;
+
+mod area_notices;
+
+mod deliveries;
+
+mod doubts;
+
+mod location;
+
+mod subscriptions;
+
+mod agenda;
+
+// The two functions, which decide requests; and the questions that an operator can ask.
+mod controlling;
+
 mod participating;
-mod reconcile;
-mod server;
-mod state;
+
+mod explain;
+
 mod status;
-mod subscription;
+
+// The way in.
+mod change;
+
+mod server;
+
+use std::collections::BTreeSet;
 
 pub use change::{Change, Source, TABLES};
-pub use cluster::{Cluster, Peers};
-pub use controlling::GroupMark;
-pub use effect::{Effect, Event, EventKind, Position, Write};
+pub use cluster::{Membership, Peer, Reach};
+pub use directory::Settings;
+pub use effect::{Effect, Event, EventKind, Position, Ticket, Write};
 pub use explain::{Probe, Verdict};
-pub use server::{Server, Settings, Ticket};
-pub use state::tracks::Slot;
+pub use groups::GroupMark;
+use mcx_model::Id;
+use mcx_wire::{Error, Refusal, Service};
+pub use positions::{Located, Slot};
+pub use records::Device;
+pub use server::Server;
 pub use status::Query;
+pub use time::{Now, Stamp};
 
-type Map<K, V> = foldhash::HashMap<K, V>;
-type Set<K> = foldhash::HashSet<K>;
+/// The hasher has no random seed, so that the same inputs always give the same effects in the same
+/// order. The keys are provisioned or asserted by the core, so no client can choose ones that collide.
+type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+type Set<K> = std::collections::HashSet<K, foldhash::fast::FixedState>;
+type Ids<K> = Map<K, BTreeSet<Id>>;
+
+/// Adds `id` to the set under `key`, or takes it out, leaving no empty set behind.
+fn index<K: std::hash::Hash + Eq>(ids: &mut Ids<K>, key: K, id: &Id, present: bool) {
+    if present {
+        ids.entry(key).or_default().insert(id.clone());
+    } else if ids.get_mut(&key).is_some_and(|ids| ids.remove(id) && ids.is_empty()) {
+        ids.remove(&key);
+    }
+}
+
+fn missing(service: Service, element: &str) -> Refusal {
+    Error::Malformed(format!("the info body has no <{service}-{element}>")).into()
+}

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     MODULE, Module,
     config::{NUMBER_PARAMETERS, TEXT_PARAMETERS},
-    engine,
+    driver,
     link::Post,
     worker,
 };
@@ -109,7 +109,7 @@ extern "C" fn init() -> c_int {
 
 extern "C" fn child_init(rank: c_int) -> c_int {
     let is_fine = rank != sys::PROC_MAIN
-        || MODULE.get().is_some_and(|module| process::fork_engine(|| engine::run(module)));
+        || MODULE.get().is_some_and(|module| process::fork_engine(|| driver::run(module)));
     if is_fine { 0 } else { -1 }
 }
 

@@ -1,5 +1,6 @@
 //! What the shared queues carry, and its packing into words.
 
+use mcx_procedures::{Device, Located};
 use mcx_wire::{Service, Time, location::Fix};
 
 use super::{
@@ -12,21 +13,22 @@ use super::{
 pub struct Report {
     pub sender: Key,
     pub service: Service,
-    pub emergency: bool,
-    pub fix: Option<Fix>,
+    pub located: Option<Located>,
 }
 
 /// NaN stands for an absent number, and so does `i64::MIN` for a time or an altitude.
 impl Item for Report {
     fn pack(&self) -> Words {
-        let fix = self.fix.unwrap_or(Fix { latitude: f64::NAN, ..Fix::default() });
+        let nowhere =
+            Located { fix: Fix { latitude: f64::NAN, ..Fix::default() }, emergency: false, device: None };
+        let Located { fix, emergency, device } = self.located.unwrap_or(nowhere);
         let bits = |value: Option<f32>| u64::from(value.unwrap_or(f32::NAN).to_bits());
         [
-            self.sender.0 | u64::from(self.emergency) << 2 | self.service as u64,
+            self.sender.0 | u64::from(emergency) << 2 | self.service as u64,
             fix.latitude.to_bits(),
             fix.longitude.to_bits(),
             bits(fix.speed_kmh) << 32 | bits(fix.heading_deg),
-            bits(fix.accuracy_m),
+            device.map_or(0, |Device(digest)| u64::from(digest.get())) << 32 | bits(fix.accuracy_m),
             fix.time.map_or(i64::MIN, |time| time.timestamp_micros()) as u64,
             fix.altitude_m.map_or(i64::MIN, i64::from) as u64,
         ]
@@ -44,7 +46,9 @@ impl Item for Report {
             time: Time::from_timestamp_micros(time as i64),
         };
         let (service, emergency) = (Service::ALL[(sender & 3) as usize], sender & 4 != 0);
-        Self { sender: Key(sender & !7), service, emergency, fix: (!fix.latitude.is_nan()).then_some(fix) }
+        let device = std::num::NonZeroU32::new((accuracy >> 32) as u32).map(Device);
+        let located = (!fix.latitude.is_nan()).then_some(Located { fix, emergency, device });
+        Self { sender: Key(sender & !7), service, located }
     }
 }
 

@@ -36,7 +36,7 @@ pub struct Shared {
     pub throttle: Throttle,
     /// Requests that hold a transaction and await the engine's answer.
     pub pending: &'static AtomicU64,
-    /// The engine's promise to serve until this time, in microseconds since 1970. It renews it as it runs.
+    /// The engine's promise to serve until this uptime, in microseconds. It renews it as it runs.
     pub ready_until: &'static AtomicU64,
     /// The engine will not look at the queues until it is woken.
     asleep: &'static AtomicU64,

@@ -68,6 +68,7 @@ impl<T: Item> Queue<T> {
 
 #[cfg(test)]
 mod tests {
+    use mcx_procedures::{Device, Located};
     use mcx_wire::{Service, Time, location::Fix};
 
     use super::{
@@ -86,11 +87,11 @@ mod tests {
             heading_deg: odd.then_some(275.0),
             time: Time::from_timestamp_micros(number.into()).filter(|_| odd),
         };
+        let device = odd.then(|| Device::of("cab"));
         Report {
             sender: Key(worker << 3),
             service: Service::ALL[number as usize % 3],
-            emergency: odd,
-            fix: (!number.is_multiple_of(5)).then_some(fix),
+            located: (!number.is_multiple_of(5)).then_some(Located { fix, emergency: odd, device }),
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Key;
 
-/// Each word is the time, in microseconds, up to which the identities that share it have spent
+/// Each word is the uptime, in microseconds, up to which the identities that share it have spent
 /// their allowance.
 pub struct Throttle(pub(super) &'static [AtomicU64]);
 
@@ -16,11 +16,7 @@ impl Throttle {
     pub fn allows(&self, key: Key, class: u64, now: u64, per_second: u64, burst: u64) -> bool {
         let cost = 1_000_000 / per_second;
         let limit = now + cost * burst;
-        // A time far beyond the limit was left by a clock that has since been set back.
-        let spend = |spent: u64| {
-            Some(if spent > limit + 1_000_000 { now } else { spent.max(now) } + cost)
-                .filter(|&spent| spent <= limit)
-        };
+        let spend = |spent: u64| Some(spent.max(now) + cost).filter(|&spent| spent <= limit);
         self.0[((key.0 >> 3) + class) as usize % self.0.len()].fetch_update(Relaxed, Relaxed, spend).is_ok()
     }
 }
@@ -35,6 +31,5 @@ mod tests {
         let passed =
             |key: u64, now| (0..1000).filter(|_| throttle.allows(Key(key << 3), 0, now, 10, 20)).count();
         assert_eq!([passed(1, 9_000_000), passed(1, 10_000_000), passed(2, 10_000_000)], [20, 10, 20]);
-        assert_eq!(passed(1, 1_000_000), 20, "after the clock was set back");
     }
 }

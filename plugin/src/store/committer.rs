@@ -1,159 +1,76 @@
-//! Makes batches durable: in Postgres if it answers in time, else in the journal.
-//!
-//! Postgres comes first because the other nodes can take over only what it has.
+//! The thread that runs the engine's [`Committer`] on the real journal.
 
 use std::{
-    collections::VecDeque,
     sync::{Arc, atomic::Ordering::SeqCst},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use crossbeam_channel::{Receiver, Sender};
+use mcx_engine::{Batch, Committer, News, WriterReport};
 
-use super::{Batch, Gauges, Journal, News};
+use super::{Gauges, JournalFile};
 use crate::wake::Waker;
 
-/// How long an answer waits for Postgres before the journal steps in.
-const PATIENCE: Duration = Duration::from_millis(250);
-/// After this long without a write being answered, the node takes itself to be cut off.
-const ISOLATION: Duration = Duration::from_secs(1);
+/// The most inputs that are taken before the journal is looked after.
+const MAX_INPUTS: usize = 1024;
 
 pub enum Input {
     Batch(Batch),
-    /// The writer has put this many more batches into Postgres.
-    Written(usize),
-    Failed,
+    Report(WriterReport),
 }
 
-pub struct Committer {
-    journal: Journal,
+pub struct Thread {
+    committer: Committer<JournalFile>,
     inputs: Receiver<Input>,
     writer: Sender<Arc<Batch>>,
     engine: Waker<News>,
     gauges: Arc<Gauges>,
-    /// What Postgres does not have yet, and when each came. The first `journaled` are in the journal.
-    unwritten: VecDeque<(Arc<Batch>, Instant)>,
-    journaled: usize,
-    is_journaling: bool,
-    is_full: bool,
-    last_progress: Instant,
+    started: Instant,
 }
 
-impl Committer {
+impl Thread {
     pub fn new(
-        mut journal: Journal,
+        mut journal: JournalFile,
         inputs: Receiver<Input>,
         writer: Sender<Arc<Batch>>,
         engine: Waker<News>,
         gauges: Arc<Gauges>,
+        started: Instant,
     ) -> Self {
-        let now = Instant::now();
-        let recovered = journal
-            .recover()
-            .inspect_err(|error| log::error!("cannot read the journal: {error}"))
-            .unwrap_or_default();
-        if !recovered.is_empty() {
-            log::warn!("{} batches from the journal go to Postgres first", recovered.len());
-        }
-        let unwritten: VecDeque<_> = recovered.into_iter().map(|batch| (Arc::new(batch), now)).collect();
-        unwritten.iter().for_each(|(batch, _)| drop(writer.send(batch.clone())));
-        gauges.recovered.store(unwritten.is_empty(), SeqCst);
-        let journaled = unwritten.len();
+        let recovered =
+            journal.recover().inspect_err(|error| log::error!("cannot read the journal: {error}"));
+        let recovered: Vec<_> = recovered.unwrap_or_default().into_iter().map(Arc::new).collect();
+        recovered.iter().for_each(|batch| drop(writer.send(batch.clone())));
         Self {
-            journal,
+            committer: Committer::new(journal, &recovered, started.elapsed()),
             inputs,
             writer,
             engine,
             gauges,
-            unwritten,
-            journaled,
-            is_journaling: journaled > 0,
-            is_full: false,
-            last_progress: now,
+            started,
         }
     }
 
     pub fn run(&mut self) {
         loop {
-            let first = match self.unwritten.front() {
+            let now = self.started.elapsed();
+            self.committer.advance(now).into_iter().for_each(|news| self.engine.send(news));
+            self.gauges.recovered.store(self.committer.has_recovered(), SeqCst);
+            self.gauges.journal_bytes.store(self.committer.journal().length(), SeqCst);
+            let first = match self.committer.deadline(now) {
+                Some(deadline) => self.inputs.recv_deadline(self.started + deadline).ok(),
                 None => self.inputs.recv().ok(),
-                Some((_, since)) if !self.is_journaling => self.inputs.recv_deadline(*since + PATIENCE).ok(),
-                Some(_) => self.inputs.recv_timeout(PATIENCE).ok(),
             };
-            for input in first.into_iter().chain(self.inputs.clone().try_iter().take(1024)) {
-                self.take(input);
-            }
-            self.follow_up();
-            self.gauges.journal_bytes.store(self.journal.length(), SeqCst);
-        }
-    }
-
-    fn take(&mut self, input: Input) {
-        match input {
-            Input::Batch(batch) => {
-                if self.unwritten.is_empty() {
-                    self.last_progress = Instant::now();
-                }
-                let batch = Arc::new(batch);
-                self.unwritten.push_back((batch.clone(), Instant::now()));
-                let _ = self.writer.send(batch);
-            }
-            Input::Written(count) => {
-                let last = self.unwritten.drain(..count).next_back().map_or(0, |(batch, _)| batch.number);
-                self.journaled = self.journaled.saturating_sub(count);
-                self.last_progress = Instant::now();
-                self.gauges.isolated.store(false, SeqCst);
-                self.engine.send(News::Durable(last));
-            }
-            Input::Failed => {
-                self.is_journaling = true;
-                self.gauges.isolated.store(true, SeqCst);
-            }
-        }
-    }
-
-    fn follow_up(&mut self) {
-        if self.unwritten.front().is_none_or(|(batch, _)| batch.number > 0) {
-            self.gauges.recovered.store(true, SeqCst);
-        }
-        let oldest = self.unwritten.front().map(|(_, since)| since.elapsed());
-        // Under steady traffic something is always on its way, so "caught up" means "on time again".
-        if self.is_journaling
-            && self.journaled == 0
-            && !self.gauges.isolated.load(SeqCst)
-            && oldest.is_none_or(|age| age < PATIENCE)
-        {
-            if let Err(error) = self.journal.clear() {
-                log::error!("cannot empty the journal: {error}");
-            }
-            (self.is_journaling, self.is_full) = (false, false);
-            log::warn!("Postgres has caught up with the journal");
-            self.engine.send(News::CaughtUp);
-        }
-        let (Some(oldest), Some((last, _))) = (oldest, self.unwritten.back()) else { return };
-        if self.last_progress.elapsed() > ISOLATION {
-            self.gauges.isolated.store(true, SeqCst);
-        }
-        if !self.is_journaling && oldest >= PATIENCE {
-            log::warn!("Postgres has not answered for {PATIENCE:?}; changes go to the journal");
-            self.is_journaling = true;
-        }
-        // Once Postgres is nearly level, new batches wait for it again, so that the journal can drain.
-        let is_draining = self.journaled > 0 && oldest < PATIENCE && !self.gauges.isolated.load(SeqCst);
-        if !self.is_journaling || is_draining || self.journaled == self.unwritten.len() {
-            return;
-        }
-        if !self.is_full {
-            match self.journal.append(self.unwritten.range(self.journaled..).map(|(batch, _)| &**batch)) {
-                Ok(()) => self.journaled = self.unwritten.len(),
-                Err(error) => {
-                    log::error!(
-                        "cannot write to the journal, so changes are refused until Postgres is back: {error}"
-                    );
-                    self.is_full = true;
+            for input in first.into_iter().chain(self.inputs.try_iter().take(MAX_INPUTS)) {
+                match input {
+                    Input::Batch(batch) => {
+                        let batch = Arc::new(batch);
+                        self.committer.add(batch.clone(), self.started.elapsed());
+                        let _ = self.writer.send(batch);
+                    }
+                    Input::Report(report) => self.committer.take_report(report),
                 }
             }
         }
-        self.engine.send(if self.is_full { News::Full(last.number) } else { News::Durable(last.number) });
     }
 }

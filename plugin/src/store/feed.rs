@@ -12,13 +12,14 @@ use std::{
 
 use anyhow::Result;
 use futures_util::TryStreamExt;
+use mcx_engine::{News, Reading, RowKey, Want};
 use mcx_model::Id;
-use mcx_procedures::{Change, Peers, Source, TABLES};
+use mcx_procedures::{Change, Source, TABLES};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio_postgres::error::SqlState;
 
 use super::{
-    Gauges, News, RowKey, Want,
+    Gauges,
     connection::{Database, Outage, RETRY, Session, within},
     positions,
     upkeep::CHANGES_KEPT,
@@ -29,8 +30,10 @@ const POLL: Duration = Duration::from_millis(500);
 /// For a statement that should take no time, and for each row of one that may take long.
 const DEADLINE: Duration = Duration::from_secs(5);
 const LONG_DEADLINE: Duration = Duration::from_secs(120);
-/// After an outage every heartbeat is stale. The other nodes get this long to be heard again.
-const GRACE: Duration = Duration::from_secs(5);
+/// How often it looks while it waits for a write of this node's to be committed.
+const QUICK_POLL: Duration = Duration::from_millis(10);
+/// How many rows of a snapshot go to the engine at a time.
+const PART: usize = 1024;
 const BEGIN: &str =
     "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '5min'";
 
@@ -54,8 +57,9 @@ pub struct Feed {
     cursor: Option<Cursor>,
     load_after: Option<u64>,
     again: Vec<(u64, Vec<RowKey>)>,
-    peers: Peers,
-    trusting_since: Instant,
+    /// The nodes that are alive, while the positions of the other nodes' clients are wanted.
+    living: Option<Vec<Id>>,
+    started: Instant,
 }
 
 impl Feed {
@@ -66,8 +70,8 @@ impl Feed {
         waker: UnboundedSender<Want>,
         engine: Waker<News>,
         gauges: Arc<Gauges>,
+        started: Instant,
     ) -> Self {
-        let (again, peers, trusting_since) = (Vec::new(), Peers::new(), Instant::now());
         Self {
             database,
             node,
@@ -78,9 +82,9 @@ impl Feed {
             session: None,
             cursor: None,
             load_after: Some(0),
-            again,
-            peers,
-            trusting_since,
+            again: Vec::new(),
+            living: None,
+            started,
         }
     }
 
@@ -90,11 +94,8 @@ impl Feed {
             let committed = self.gauges.committed.load(SeqCst);
             let may_load = self.gauges.recovered.load(SeqCst)
                 && self.load_after.is_some_and(|needed| needed <= committed);
-            let mut wait = if self.load_after.is_some() || !self.again.is_empty() {
-                Duration::from_millis(10)
-            } else {
-                POLL
-            };
+            let mut wait =
+                if self.load_after.is_some() || !self.again.is_empty() { QUICK_POLL } else { POLL };
             if may_load || self.cursor.is_some() {
                 let result = self.step(committed).await;
                 outage.note("read from Postgres", &result);
@@ -109,6 +110,7 @@ impl Feed {
                 match want {
                     Want::Load(needed) => self.load_after = Some(needed),
                     Want::Rows(needed, keys) => self.again.push((needed, keys)),
+                    Want::PositionsExcept(living) => self.living = Some(living),
                     Want::Poll => {}
                 }
             }
@@ -129,10 +131,9 @@ impl Feed {
                 session
             }
         };
-        let (cursor, alive, stopped) =
-            within(DEADLINE, self.begin(&mut session)).await.map_err(schema_hint)?;
+        let (cursor, reading) = within(DEADLINE, self.begin(&mut session)).await.map_err(schema_hint)?;
         let news = match &self.cursor {
-            None => self.load(&mut session, alive).await?,
+            None => self.load(&mut session, reading).await?,
             Some(last)
                 if last.timeline != cursor.timeline
                     || last.next_xid > cursor.next_xid
@@ -143,12 +144,7 @@ impl Feed {
                 self.engine.send(News::Lost);
                 return Ok(());
             }
-            Some(last) => {
-                if last.taken.elapsed() > 4 * POLL {
-                    self.trusting_since = Instant::now() + GRACE;
-                }
-                within(LONG_DEADLINE, self.poll(&mut session, committed, alive, &stopped)).await?
-            }
+            Some(_) => within(LONG_DEADLINE, self.poll(&mut session, committed, reading)).await?,
         };
         self.engine.send(news);
         (self.cursor, self.load_after) = (Some(cursor), None);
@@ -157,38 +153,33 @@ impl Feed {
         Ok(())
     }
 
-    /// Takes a snapshot, and gives the other nodes that are alive in it and those that have signed off.
-    async fn begin(&self, session: &mut Session) -> Result<(Cursor, Peers, Vec<Id>)> {
+    /// Takes a snapshot.
+    async fn begin(&self, session: &mut Session) -> Result<(Cursor, Reading)> {
         let sql = "SELECT pg_current_snapshot()::text, left(pg_walfile_name(pg_current_wal_lsn()), 8),
-                pg_snapshot_xmax(pg_current_snapshot())::text::bigint,
-                (SELECT coalesce(json_object_agg(id, uri), '{}')::text FROM live_nodes JOIN nodes USING (id) WHERE id <> $1::text),
-                (SELECT coalesce(json_agg(id), '[]')::text FROM nodes WHERE stopped)";
+                pg_snapshot_xmax(pg_current_snapshot())::text::bigint, clock_timestamp(),
+                (SELECT coalesce(json_agg(n), '[]')::text FROM (SELECT id, uri, stopped, seen_at,
+                    id IN (SELECT id FROM live_nodes) AS is_live, CASE WHEN pulse_at = seen_at THEN pulse END AS pulse FROM nodes) n)";
         let statement = session.prepared(sql).await?;
-        let (client, node) = (&session.client, &**self.node);
-        let ((), row) = futures_util::future::try_join(
-            client.batch_execute(BEGIN),
-            client.query_one(&statement, &[&node]),
-        )
-        .await?;
-        Ok((
-            Cursor {
-                snapshot: row.get(0),
-                timeline: row.get(1),
-                next_xid: row.get(2),
-                taken: Instant::now(),
-            },
-            serde_json::from_str(row.get(3))?,
-            serde_json::from_str(row.get(4))?,
-        ))
+        let (client, asked) = (&session.client, self.started.elapsed());
+        let ((), row) =
+            futures_util::future::try_join(client.batch_execute(BEGIN), client.query_one(&statement, &[]))
+                .await?;
+        let cursor = Cursor {
+            snapshot: row.get(0),
+            timeline: row.get(1),
+            next_xid: row.get(2),
+            taken: Instant::now(),
+        };
+        let nodes = serde_json::from_str(row.get(4))?;
+        Ok((cursor, Reading { asked, answered: self.started.elapsed(), time: row.get(3), nodes }))
     }
 
-    async fn load(&mut self, session: &mut Session, peers: Peers) -> Result<News> {
-        // An empty part tells the engine to start afresh, in case an earlier attempt broke off.
-        self.engine.send(News::Loading(Vec::new()));
+    async fn load(&mut self, session: &mut Session, reading: Reading) -> Result<News> {
+        self.engine.send(News::LoadStarted);
         let mut part = Vec::new();
         let mut add = |change: Change| {
             part.push(change);
-            if part.len() == 1024 {
+            if part.len() == PART {
                 self.engine.send(News::Loading(std::mem::take(&mut part)));
             }
         };
@@ -208,17 +199,10 @@ impl Feed {
         if !part.is_empty() {
             self.engine.send(News::Loading(part));
         }
-        self.peers.clone_from(&peers);
-        Ok(News::Loaded(peers))
+        Ok(News::Loaded(reading))
     }
 
-    async fn poll(
-        &mut self,
-        session: &mut Session,
-        committed: u64,
-        mut peers: Peers,
-        stopped: &[Id],
-    ) -> Result<News> {
+    async fn poll(&mut self, session: &mut Session, committed: u64, reading: Reading) -> Result<News> {
         let sql = "SELECT \"table\", ids FROM changes, (SELECT $1::text::pg_snapshot AS last) s
             WHERE xid >= pg_snapshot_xmin($1::text::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
             AND NOT pg_visible_in_snapshot(xid, last) AND origin <> $2";
@@ -228,8 +212,7 @@ impl Feed {
             within(DEADLINE, async { Ok(session.client.query(&statement, &[&last, &&**self.node]).await?) })
                 .await?;
         let logged = entries.iter().flat_map(|entry| {
-            let table =
-                TABLES.iter().map(|source| source.table).find(|table| *table == entry.get::<_, &str>(0));
+            let table = Source::of(entry.get(0)).map(|source| source.table);
             entry.get::<_, Vec<String>>(1).into_iter().filter_map(move |id| Some((table?, id)))
         });
         let again = self
@@ -239,20 +222,15 @@ impl Feed {
             .flat_map(|(_, keys)| keys.iter().cloned());
         let rows = read_rows(session, logged.chain(again)).await?;
 
-        if Instant::now() < self.trusting_since {
-            for (peer, uri) in self.peers.iter().filter(|(peer, _)| !stopped.contains(peer)) {
-                peers.entry(peer.clone()).or_insert_with(|| uri.clone());
-            }
-        }
-        // Whoever takes a node's clients over needs to know where they are.
-        let mut positions = Vec::new();
-        if self.peers.keys().any(|peer| !peers.contains_key(peer)) {
-            let living: Vec<&str> = peers.keys().chain([self.node]).map(|id| &**id).collect();
+        if let Some(living) = &self.living {
+            let (living, mut positions): (Vec<&str>, _) =
+                (living.iter().map(|id| &**id).collect(), Vec::new());
             positions::read(session, Some(&living), &mut |change| positions.push(change)).await?;
+            self.engine.send(News::Positions(positions));
+            self.living = None;
         }
         self.again.retain(|(needed, _)| *needed > committed);
-        self.peers.clone_from(&peers);
-        Ok(News::Changed { committed, rows, positions, peers: Some(peers) })
+        Ok(News::Changed { committed, rows, reading: Some(reading) })
     }
 }
 

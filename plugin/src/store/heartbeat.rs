@@ -3,13 +3,23 @@
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
+use mcx_engine::Pulse;
 use mcx_model::metrics::Sample;
 
 use super::connection::within;
 use crate::config::Config;
 
+const DEADLINE: Duration = Duration::from_secs(2);
+/// A lock that an earlier run still holds is let go within so many heartbeats.
+const CONTEST_PATIENCE: u32 = 10;
+const CONTEST_REMINDER: u32 = 60;
+
 pub enum Beat {
-    Alive(Vec<Sample>),
+    Alive {
+        pulse: Pulse,
+        is_news: bool,
+        metrics: Vec<Sample>,
+    },
     /// With a channel to say on that it has been stored.
     Stopped(Sender<()>),
 }
@@ -17,31 +27,38 @@ pub enum Beat {
 pub async fn run(config: &Config, beats: &Receiver<Beat>) {
     let (node, uri) = (&*config.settings.node, config.node_uri.as_ref().map(|uri| uri.as_str()));
     let (mut slot, mut contested) = (None, 0);
-    for beat in beats {
-        let (stopped, metrics) = match &beat {
-            Beat::Alive(metrics) => (false, serde_json::to_string(metrics).unwrap_or_default()),
-            Beat::Stopped(_) => (true, "[]".to_owned()),
+    for first in beats {
+        let mut waiting: Vec<Beat> = std::iter::once(first).chain(beats.try_iter()).collect();
+        let is_news = waiting.iter().any(|beat| !matches!(beat, Beat::Alive { is_news: false, .. }));
+        let Some(beat) = waiting.pop() else { continue };
+        let (stopped, pulse, metrics) = match &beat {
+            Beat::Alive { pulse, metrics, .. } => {
+                (false, serde_json::to_string(pulse).ok(), serde_json::to_string(metrics).unwrap_or_default())
+            }
+            Beat::Stopped(_) => (true, None, "[]".to_owned()),
         };
         // Arrivals and departures are announced, so that the others need not wait for their next poll.
-        let sql = "WITH beat AS (INSERT INTO nodes VALUES ($1::text, now(), $2, $3::text::jsonb, $4)
-                ON CONFLICT (id) DO UPDATE SET seen_at = now(), stopped = excluded.stopped, metrics = excluded.metrics, uri = excluded.uri)
+        let sql = "WITH beat AS (INSERT INTO nodes (id, seen_at, stopped, metrics, uri, pulse, pulse_at)
+                VALUES ($1::text, now(), $2, $3::text::jsonb, $4, $5::text::jsonb, now())
+                ON CONFLICT (id) DO UPDATE SET seen_at = now(), stopped = excluded.stopped, metrics = excluded.metrics,
+                    uri = excluded.uri, pulse = coalesce(excluded.pulse, nodes.pulse), pulse_at = now())
             SELECT pg_try_advisory_lock(hashtext('mcx node'), hashtext($1)),
-                CASE WHEN $2 OR NOT EXISTS (SELECT FROM live_nodes WHERE id = $1::text) THEN pg_notify('mcx_changes', $1)::text END";
-        let result = within(Duration::from_secs(2), async {
+                CASE WHEN $6 OR NOT EXISTS (SELECT FROM live_nodes WHERE id = $1::text) THEN pg_notify('mcx_changes', $1)::text END";
+        let result = within(DEADLINE, async {
             let session = config.database.session(&mut slot).await?;
             let statement = session.prepared(sql).await?;
-            Ok(session
+            let row = session
                 .client
-                .query_one(&statement, &[&node, &stopped, &metrics, &uri])
-                .await?
-                .get::<_, bool>(0))
+                .query_one(&statement, &[&node, &stopped, &metrics, &uri, &pulse, &is_news])
+                .await?;
+            Ok(row.get::<_, bool>(0))
         });
         // The writer and the feed report outages.
         match result.await {
             Ok(is_alone) => contested = if is_alone { 0 } else { contested + 1 },
             Err(_) => slot = None,
         }
-        if contested % 60 == 10 {
+        if contested % CONTEST_REMINDER == CONTEST_PATIENCE {
             log::error!(
                 "another node is called {node} too, and the two cannot hear each other; set node_name"
             );

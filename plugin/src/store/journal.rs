@@ -8,16 +8,15 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use mcx_engine::{Batch, Journal};
 
-use super::Batch;
-
-pub struct Journal {
+pub struct JournalFile {
     file: File,
     length: u64,
     limit: u64,
 }
 
-impl Journal {
+impl JournalFile {
     pub fn open(path: &Path, limit: u64) -> Result<Self> {
         let open = || -> io::Result<File> {
             let directory =
@@ -55,11 +54,17 @@ impl Journal {
                 })
                 .ok()
         };
-        Ok(bytes.split_inclusive(|&byte| byte == b'\n').enumerate().filter_map(read).collect())
+        Ok(bytes
+            .split_inclusive(|&byte| byte == b'\n')
+            .enumerate()
+            .filter_map(read)
+            .map(Batch::recovered)
+            .collect())
     }
+}
 
-    /// Adds all the batches durably, or none.
-    pub fn append<'b>(&mut self, batches: impl Iterator<Item = &'b Batch>) -> io::Result<()> {
+impl Journal for JournalFile {
+    fn append<'b>(&mut self, batches: impl Iterator<Item = &'b Batch>) -> io::Result<()> {
         let mut bytes = Vec::new();
         for batch in batches {
             serde_json::to_writer(&mut bytes, batch)?;
@@ -76,7 +81,7 @@ impl Journal {
         Ok(())
     }
 
-    pub fn clear(&mut self) -> io::Result<()> {
+    fn clear(&mut self) -> io::Result<()> {
         self.file.set_len(0)?;
         self.length = 0;
         self.file.sync_data()
@@ -87,14 +92,14 @@ impl Journal {
 mod tests {
     use super::*;
 
-    const LINE: &str = r#"{"at":"2026-03-01T08:15:00Z","writes":[{"table":"alerts","id":"a","row":{"node":"n"}},{"table":"notices","id":"b","row":null}]}"#;
+    const LINE: &str = r#"{"at":"2026-03-01T08:15:00Z","writes":[{"table":"alerts","id":"a","row":{"node":"n"},"at":"2026-03-01T08:14:00Z"},{"table":"notices","id":"b","row":null,"at":"2026-03-01T08:15:00Z"}]}"#;
 
     #[test]
     fn whole_lines_survive_a_torn_tail_and_a_damaged_line() {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("journal");
         fs::write(&path, format!("{LINE}\n\0\0\0\n{LINE}\n{}", &LINE[..40])).unwrap();
-        let mut journal = Journal::open(&path, 1 << 20).unwrap();
+        let mut journal = JournalFile::open(&path, 1 << 20).unwrap();
         let batches = journal.recover().unwrap();
         assert_eq!(batches.len(), 2);
         journal.append(batches.iter().take(1)).unwrap();
@@ -104,7 +109,8 @@ mod tests {
     #[test]
     fn the_limit_refuses_a_batch_whole() {
         let directory = tempfile::tempdir().unwrap();
-        let mut journal = Journal::open(&directory.path().join("journal"), LINE.len() as u64 + 10).unwrap();
+        let mut journal =
+            JournalFile::open(&directory.path().join("journal"), LINE.len() as u64 + 10).unwrap();
         let batch: Batch = serde_json::from_str(LINE).unwrap();
         journal.append([&batch].into_iter()).unwrap();
         assert!(journal.append([&batch].into_iter()).is_err());

@@ -72,9 +72,10 @@ async fn write(session: &mut Session, positions: &[Position], retention: Retenti
         each.join(", ")
     };
     let update = format!(
-        "UPDATE positions p SET {} FROM {} WHERE p.id = b.id COLLATE \"C\" AND p.received_at < b.received_at",
+        "UPDATE positions p SET {} FROM {} WHERE p.id = b.id COLLATE \"C\" AND {}",
         replace("b"),
-        source(FIX_COLUMNS)
+        source(FIX_COLUMNS),
+        is_older_than("b")
     );
     let is_done = execute(session, &update, known, FIX_COLUMNS).await? == known.len() as u64;
     // A user may have been deleted meanwhile, and their positions must stay erased.
@@ -85,15 +86,21 @@ async fn write(session: &mut Session, positions: &[Position], retention: Retenti
         )
     };
     let upsert = format!(
-        "{} ON CONFLICT (id) DO UPDATE SET {} WHERE p.received_at < excluded.received_at",
+        "{} ON CONFLICT (id) DO UPDATE SET {} WHERE {}",
         insert("positions"),
-        replace("excluded")
+        replace("excluded"),
+        is_older_than("excluded")
     );
     execute(session, &upsert, if is_done { first } else { &rows }, COLUMNS.len()).await?;
     if retention.position_hours > 0 {
         execute(session, &insert("position_history"), &rows, COLUMNS.len()).await?;
     }
     Ok(())
+}
+
+/// A stored position that lies in the future was dated by a clock that has since been set back.
+fn is_older_than(new: &str) -> String {
+    format!("(p.received_at < {new}.received_at OR p.received_at > (SELECT now() + interval '5 seconds'))")
 }
 
 /// The first `count` columns, as the table `b`. Unnested in FROM, each array would be copied first.

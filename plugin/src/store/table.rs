@@ -13,7 +13,7 @@ use tokio_postgres::{Statement, types::ToSql};
 
 use super::connection::Session;
 
-/// A statement's parameters: whether the rows are late, their ids, when each was written, and any other columns.
+/// A statement's parameters: the rows' ids, their stamps, and any other columns.
 pub type Parameters<'w> = Vec<Box<dyn ToSql + Sync + 'w>>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -25,7 +25,9 @@ enum Kind {
 }
 
 pub struct Table {
+    /// Counts the rows that it has written.
     pub put: Statement,
+    /// Counts the rows that it has left, because they are newer.
     pub delete: Statement,
     columns: Vec<(String, Kind)>,
 }
@@ -37,6 +39,21 @@ fn quoted(identifier: &str) -> String {
     format!("\"{}\"", identifier.replace('"', "\"\""))
 }
 
+fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
+fn delete_statement(name: &str) -> String {
+    let (table, name) = (quoted(name), literal(name));
+    format!(
+        "WITH r (id, written_at) AS (SELECT * FROM unnest($1::text[], $2::timestamptz[])),
+            gone AS (DELETE FROM {table} t USING r WHERE t.id = r.id COLLATE \"C\" AND t.written_at <= r.written_at),
+            noted AS (INSERT INTO deletions AS d SELECT {name}, * FROM r
+                ON CONFLICT (\"table\", id) DO UPDATE SET written_at = greatest(d.written_at, excluded.written_at))
+        SELECT FROM {table} t JOIN r ON t.id = r.id COLLATE \"C\" WHERE t.written_at > r.written_at"
+    )
+}
+
 impl Table {
     /// Made from the columns that Postgres says the table has. A row of a log is never replaced.
     pub async fn prepare(session: &Session, name: &str, is_log: bool) -> Result<Self> {
@@ -45,7 +62,7 @@ impl Table {
             AND attnum > 0 AND NOT attisdropped AND attidentity = '' AND attname NOT IN ('id', 'written_at') ORDER BY attnum";
         let (mut columns, mut names) = (Vec::new(), vec!["id".to_owned(), "written_at".to_owned()]);
         let (mut arrays, mut values) =
-            ("unnest($2::text[]), unnest($3::timestamptz[])".to_owned(), names.clone());
+            ("unnest($1::text[]), unnest($2::timestamptz[])".to_owned(), names.clone());
         for (at, row) in session.client.query(sql, &[&table]).await?.iter().enumerate() {
             let (name, sql_type): (String, &str) = (row.get(0), row.get(1));
             let (kind, array) = match sql_type {
@@ -53,31 +70,48 @@ impl Table {
                 "jsonb" => (Kind::Json, "text"),
                 _ => (Kind::Text, "text"),
             };
-            arrays += &format!(", unnest(${}::{array}[])", at + 4);
+            arrays += &format!(", unnest(${}::{array}[])", at + 3);
             values.push(format!("{}::{sql_type}", quoted(&name)));
             names.push(quoted(&name));
             columns.push((name, kind));
         }
         let rows = format!("(SELECT {arrays}) AS r ({})", names.join(", "));
-        let on_conflict = if is_log {
+        let deletion = format!("SELECT FROM deletions d WHERE d.\"table\" = {}", literal(name));
+        let conditions = if is_log {
             // It has no `written_at`.
             names.remove(1);
             values.remove(1);
-            "NOTHING".to_owned()
+            "ON CONFLICT (id) DO NOTHING".to_owned()
         } else {
             let updates: Vec<_> = names[1..].iter().map(|name| format!("{name} = excluded.{name}")).collect();
-            format!("UPDATE SET {} WHERE NOT $1 OR t.written_at <= excluded.written_at", updates.join(", "))
+            let is_not_deleted = match name {
+                // Nodes never delete these, and write them by the thousand.
+                "deliveries" | "alerts" => "true".to_owned(),
+                _ => format!(
+                    "NOT EXISTS ({deletion} AND d.id = r.id COLLATE \"C\" AND d.written_at > r.written_at)"
+                ),
+            };
+            // The first release stamped an alert by the wall clock, which may have been ahead.
+            let ends_alert = if name == "alerts" {
+                "OR (t.ended_at IS NULL AND excluded.ended_at IS NOT NULL)"
+            } else {
+                ""
+            };
+            format!(
+                "WHERE {is_not_deleted} ON CONFLICT (id) DO UPDATE SET {} WHERE t.written_at <= excluded.written_at {ends_alert}",
+                updates.join(", ")
+            )
         };
         let put = format!(
-            "INSERT INTO {table} AS t ({}) SELECT {} FROM {rows} WHERE $1::boolean IS NOT NULL ON CONFLICT (id) DO {on_conflict}",
+            "INSERT INTO {table} AS t ({}) SELECT {} FROM {rows} {conditions}",
             names.join(", "),
             values.join(", ")
         );
-        let delete = format!(
-            "DELETE FROM {table} t USING unnest($2::text[], $3::timestamptz[]) AS r (id, written_at)
-             WHERE t.id = r.id COLLATE \"C\" AND (NOT $1 OR {})",
-            if is_log { "true" } else { "t.written_at <= r.written_at" }
-        );
+        let delete = if is_log {
+            "SELECT FROM unnest($1::text[], $2::timestamptz[]) WHERE false".to_owned()
+        } else {
+            delete_statement(name)
+        };
         Ok(Self {
             put: session.client.prepare(&put).await?,
             delete: session.client.prepare(&delete).await?,
@@ -85,25 +119,22 @@ impl Table {
         })
     }
 
-    pub fn to_delete<'w>(writes: &[(&'w Write, Time)], is_late: bool) -> Parameters<'w> {
-        let (ids, times): (Vec<&str>, Vec<Time>) = writes.iter().map(|(write, at)| (&*write.id, at)).unzip();
-        vec![Box::new(is_late), Box::new(ids), Box::new(times)]
+    pub fn to_delete<'w>(writes: &[&'w Write]) -> Parameters<'w> {
+        let (ids, stamps): (Vec<&str>, Vec<Time>) =
+            writes.iter().map(|write| (&*write.id, Time::from(write.at))).unzip();
+        vec![Box::new(ids), Box::new(stamps)]
     }
 
     /// A column that a row leaves out is NULL, and a field that the table lacks is dropped.
-    pub fn to_put<'w>(
-        &self,
-        writes: &[(&'w Write, Time)],
-        is_late: bool,
-    ) -> serde_json::Result<Parameters<'w>> {
+    pub fn to_put<'w>(&self, writes: &[&'w Write]) -> serde_json::Result<Parameters<'w>> {
         let mut cells = vec![Vec::with_capacity(writes.len()); self.columns.len()];
-        for row in writes.iter().filter_map(|(write, _)| write.row.as_deref()) {
+        for row in writes.iter().filter_map(|write| write.row.as_deref()) {
             let fields: BTreeMap<&str, &RawValue> = serde_json::from_str(row.get())?;
             for ((name, _), cells) in self.columns.iter().zip(&mut cells) {
                 cells.push(fields.get(&**name).map(|value| value.get()).filter(|&json| json != "null"));
             }
         }
-        let mut parameters = Self::to_delete(writes, is_late);
+        let mut parameters = Self::to_delete(writes);
         for ((_, kind), cells) in self.columns.iter().zip(cells) {
             parameters.push(match kind {
                 Kind::Json => Box::new(cells),

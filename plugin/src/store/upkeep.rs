@@ -34,6 +34,8 @@ async fn prune(database: &Database, retention: Retention) -> Result<()> {
     for (table, condition) in [
         ("changes", format!("at < {}", ago(CHANGES_KEPT.as_secs()))),
         ("orders", format!("expires_at < {}", ago(3600))),
+        // As long as a node that is away may come back with its journal.
+        ("deletions", format!("written_at < {}", ago(7 * 86_400))),
         ("nodes", format!("seen_at < {}", ago(7 * 86_400))),
         ("position_history", format!("received_at < {positions}")),
         // A webhook that is behind keeps the events that it has yet to get.

@@ -1,7 +1,7 @@
 //! Puts batches into Postgres, as many as are waiting in one transaction and one round trip.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
@@ -9,27 +9,22 @@ use std::{
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
 use futures_util::future::{join_all, join3};
-use mcx_procedures::{TABLES, Write};
-use mcx_wire::Time;
+use mcx_engine::{Batch, News, RowKey, Want, WriterReport};
+use mcx_procedures::{Source, Write};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::{
-    Batch, Gauges, News, RowKey, Want,
+    Gauges,
     committer::Input,
     connection::{Database, Outage, RETRY, Session, within},
     feed,
-    table::Table,
+    table::{Parameters, Table},
 };
 use crate::wake::Waker;
 
 const MAX_WRITES_PER_TRANSACTION: usize = 20_000;
+const EVENTS: &str = "events";
 const DEADLINE: Duration = Duration::from_secs(10);
-/// A batch older than this yields to what other nodes have written since. A fresh one always wins,
-/// so that clocks need not agree for ordinary writes.
-const LATE: chrono::TimeDelta = chrono::TimeDelta::seconds(1);
-
-/// The last write to each row, in an order that all nodes share, which keeps deadlocks rare.
-type Rows<'b> = BTreeMap<(bool, &'b str), BTreeMap<&'b str, (&'b Write, Time)>>;
 
 pub struct Writer {
     database: &'static Database,
@@ -89,14 +84,11 @@ impl Writer {
             }
             outage.note("write to Postgres", &result);
             let Ok(refused) = result else {
-                let _ = self.committer.send(Input::Failed);
+                let _ = self.committer.send(Input::Report(WriterReport::Failed));
                 tokio::time::sleep(RETRY).await;
                 continue;
             };
             self.waiting.clear();
-            self.gauges
-                .committed_at
-                .fetch_max(batches.last().map_or(0, |batch| batch.at.timestamp_micros()), SeqCst);
             self.report(batches.last().map_or(0, |batch| batch.number), batches.len(), refused).await;
         }
     }
@@ -108,24 +100,24 @@ impl Writer {
             if let Some(session) = &mut self.session
                 && let Ok(rows) = within(DEADLINE, feed::read_rows(session, refused.iter().cloned())).await
             {
-                self.engine.send(News::Changed { committed, rows, positions: Vec::new(), peers: None });
+                self.engine.send(News::Changed { committed, rows, reading: None });
             }
             // The feed may have passed on something newer meanwhile, so it has the last word.
             let _ = self.feed.send(Want::Rows(committed, refused));
         }
-        let _ = self.committer.send(Input::Written(count));
+        let _ = self.committer.send(Input::Report(WriterReport::Written(count)));
     }
 
     async fn write_all(&mut self, batches: &[Arc<Batch>]) -> Result<Vec<RowKey>> {
-        let writes = || batches.iter().flat_map(|batch| batch.writes.iter().map(|write| (write, batch.at)));
+        let writes = || batches.iter().flat_map(|batch| &batch.writes);
         match within(DEADLINE, self.write(writes())).await {
             Err(error) if is_bad_data(&error) => {}
             result => return result,
         }
         // Postgres will never take one of the rows. It must not hold up the others for good.
         let mut refused = Vec::new();
-        for (write, at) in writes() {
-            match within(DEADLINE, self.write([(write, at)].into_iter())).await {
+        for write in writes() {
+            match within(DEADLINE, self.write(std::iter::once(write))).await {
                 Err(error) if is_bad_data(&error) => log::error!(
                     "Postgres refuses row {:?} of {}, which is dropped: {error:#}",
                     write.id,
@@ -138,46 +130,61 @@ impl Writer {
     }
 
     /// Returns rows among which are all those that Postgres left as they were.
-    async fn write<'b>(&mut self, writes: impl Iterator<Item = (&'b Write, Time)>) -> Result<Vec<RowKey>> {
-        let (mut tables, mut is_late, now) = (Rows::new(), false, chrono::Utc::now());
-        for (write, at) in writes {
-            tables.entry((write.table == "events", &write.table)).or_default().insert(&write.id, (write, at));
-            is_late |= now - at > LATE;
-        }
+    async fn write<'b>(&mut self, writes: impl Iterator<Item = &'b Write>) -> Result<Vec<RowKey>> {
+        let mut tables: Vec<_> = Batch::latest(writes).into_iter().collect();
+        // Writers take turns from their first event to their commit.
+        tables.sort_by_key(|(name, _)| *name == EVENTS);
         let session = self.database.session(&mut self.session).await?;
         let mut steps = Vec::new();
-        for ((is_log, name), rows) in tables {
+        for (name, rows) in tables {
             if !self.tables.contains_key(name) {
-                self.tables.insert(name.to_owned(), Table::prepare(session, name, is_log).await?);
+                self.tables.insert(name.to_owned(), Table::prepare(session, name, name == EVENTS).await?);
             }
             let table = &self.tables[name];
-            let (puts, deletes): (Vec<_>, Vec<_>) =
-                rows.into_values().partition(|(write, _)| write.row.is_some());
+            let (puts, deletes): (Vec<_>, Vec<_>) = rows.into_values().partition(|write| write.row.is_some());
             // Deletes go first: a take-over frees the place that it then takes.
-            steps.push((table.delete.clone(), Table::to_delete(&deletes, is_late), deletes, is_late));
-            steps.push((table.put.clone(), table.to_put(&puts, is_late)?, puts, true));
+            steps.push(Step {
+                statement: table.delete.clone(),
+                parameters: Table::to_delete(&deletes),
+                expected: 0,
+                writes: deletes,
+            });
+            steps.push(Step {
+                statement: table.put.clone(),
+                parameters: table.to_put(&puts)?,
+                expected: puts.len() as u64,
+                writes: puts,
+            });
         }
-        steps.retain(|(_, _, rows, _)| !rows.is_empty());
+        steps.retain(|step| !step.writes.is_empty());
         // The driver sends each request when it is first polled, so these go in order without waiting.
         let client = &session.client;
-        let queries = join_all(steps.iter().map(|(statement, parameters, ..)| {
-            client.execute_raw(statement, parameters.iter().map(|parameter| &**parameter))
+        let queries = join_all(steps.iter().map(|step| {
+            client.execute_raw(&step.statement, step.parameters.iter().map(|parameter| &**parameter))
         }));
         let (begun, counts, committed) =
             join3(client.batch_execute("BEGIN"), queries, client.batch_execute("COMMIT")).await;
         begun?;
         let mut refused = Vec::new();
-        for ((_, _, rows, may_be_refused), count) in steps.iter().zip(counts) {
-            if count? < rows.len() as u64
-                && *may_be_refused
-                && let Some(source) = TABLES.iter().find(|source| source.table == rows[0].0.table)
+        for (step, count) in steps.iter().zip(counts) {
+            if count? != step.expected
+                && let Some(source) = Source::of(&step.writes[0].table)
             {
-                refused.extend(rows.iter().map(|(write, _)| (source.table, write.id.clone())));
+                refused.extend(step.writes.iter().map(|write| (source.table, write.id.clone())));
             }
         }
         committed?;
         Ok(refused)
     }
+}
+
+/// One statement of a transaction.
+struct Step<'w> {
+    statement: tokio_postgres::Statement,
+    parameters: Parameters<'w>,
+    writes: Vec<&'w Write>,
+    /// What it counts if Postgres takes every write.
+    expected: u64,
 }
 
 /// Classes 22, 23 and 54: bad data, a broken constraint, or a value too large.

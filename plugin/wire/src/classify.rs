@@ -99,6 +99,12 @@ fn check_general_headers(headers: &Headers<'_>, reading: Reading) -> Reading {
     }
 }
 
+/// The same in every copy of a request (RFC 3261 §8.2.2.2).
+fn fingerprint(headers: &Headers<'_>) -> String {
+    let identity = [headers.get("Call-ID"), headers.tag("From"), headers.get("CSeq")];
+    format!("{:016x}", digest(&identity.map(Option::unwrap_or_default).join("\n")))
+}
+
 #[derive(PartialEq)]
 enum Named {
     Nothing,
@@ -201,9 +207,7 @@ impl Reader<'_, '_> {
                 .icsi_refs("Accept-Contact")
                 .iter()
                 .any(|icsi| icsi.eq_ignore_ascii_case(service.names().icsi));
-            let identity = [headers.get("Call-ID"), headers.tag("From"), headers.get("CSeq")]
-                .map(Option::unwrap_or_default);
-            let fingerprint = format!("{:016x}", digest(&identity.join("\n")));
+            let fingerprint = fingerprint(headers);
             return Ok(Some(Kind::Emergency(Emergency { location, has_icsi, fingerprint })));
         }
         if let Some(part) = self.parts.get(service.names().command_type).filter(|_| self.addressed) {
@@ -273,6 +277,7 @@ impl Reader<'_, '_> {
             if_match: if_match.map(|tag| label("SIP-If-Match", tag)).transpose()?,
             has_body: !self.message.body.is_empty(),
             presence: presence.transpose()?.map(|(presence, _)| presence),
+            fingerprint: fingerprint(headers),
             authorised: None,
         })))
     }
@@ -336,7 +341,15 @@ impl Reader<'_, '_> {
                 if let Some(part) = parts.get(service.names().info_type) {
                     self.check_size()?;
                     let Info { client_id, access_token, .. } = Info::parse(service, part)?;
-                    credentials.push(Credential { service, client_id, access_token, authorised: None });
+                    let call_id = inner.as_ref().and_then(|inner| inner.headers.get("Call-ID"));
+                    let registration = call_id.map(|call_id| format!("{:016x}", digest(call_id)));
+                    credentials.push(Credential {
+                        service,
+                        client_id,
+                        access_token,
+                        registration,
+                        authorised: None,
+                    });
                 }
             }
         }

@@ -62,6 +62,8 @@ pub struct Publish {
     pub if_match: Option<String>,
     pub has_body: bool,
     pub presence: Option<Presence>,
+    /// As for [`Emergency::fingerprint`].
+    pub fingerprint: String,
     /// The user that the access token names, once the host has verified it.
     pub authorised: Option<Uri>,
 }
@@ -105,6 +107,8 @@ pub struct Credential {
     pub service: Service,
     pub client_id: Option<String>,
     pub access_token: Option<String>,
+    /// A digest of that REGISTER's Call-ID.
+    pub registration: Option<String>,
     /// The user that the access token names, once the host has verified it.
     pub authorised: Option<Uri>,
 }

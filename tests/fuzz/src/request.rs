@@ -79,7 +79,7 @@ fn drain(server: &mut Server, now: Time) -> Vec<Response> {
         for effect in effects {
             match effect {
                 Effect::Reply(_, response) => answers.push(response),
-                Effect::Send(number, request) => {
+                Effect::Send { number, request, .. } => {
                     check_message(&request.header_block(), request.headers.len(), request.body.as_ref());
                     server.handle_outcome(number, Response::ok(), now);
                 }

@@ -42,6 +42,11 @@ impl Client {
         self.alert_state
     }
 
+    /// The groups on which the user's own alert is outstanding, as far as this client knows.
+    pub fn own_alerts(&self) -> &[Uri] {
+        &self.own_alerts
+    }
+
     /// The user's emergency state.
     pub fn in_emergency(&self) -> bool {
         self.in_emergency
@@ -82,6 +87,7 @@ impl Client {
             ..Info::to(&group)
         };
         (self.in_emergency, self.alert_state) = (true, AlertState::ConfirmPending);
+        self.unconfirmed_alerts.push(group.clone());
         self.send_emergency(Purpose::Alert { group }, info, true);
         Ok(())
     }
@@ -96,10 +102,11 @@ impl Client {
 
     /// A failure leaves the emergency state set: the user knows best whether the danger is over.
     pub(super) fn alert_answered(&mut self, group: &Uri, succeeded: bool) {
-        if succeeded && !self.own_alerts.contains(group) {
-            self.own_alerts.push(group.clone());
-            self.affiliations.add(group);
+        // A receipt or a cancellation that has overtaken the 200 is the later word.
+        if succeeded && self.unconfirmed_alerts.contains(group) {
+            self.alert_stands(group);
         }
+        self.unconfirmed_alerts.retain(|unconfirmed| unconfirmed != group);
         if self.alert_state == AlertState::ConfirmPending {
             self.alert_state = if succeeded { AlertState::Initiated } else { AlertState::NoAlert };
         }
@@ -157,28 +164,44 @@ impl Client {
         }
     }
 
-    /// The receipt of the user's own cancellation.
+    /// A receipt says how the user's own alert stands. A client that has restarted learns of its alert from it.
     pub(super) fn acknowledged(&mut self, info: &Info) {
         let is_ours =
             info.alert_ind_rcvd == Some(true) && info.client_id.as_ref() == Some(&self.profile.client_id);
-        let Some((group, ends_emergency)) = self.cancelling.clone().filter(|_| is_ours) else { return };
+        if !is_ours || info.originated_by.as_ref().is_some_and(|originator| *originator != self.profile.mc_id)
+        {
+            return;
+        }
+        let cancelling = self.cancelling.as_ref().map(|(group, _)| group);
+        let Some(group) = info.calling_group_id.as_ref().or(cancelling).cloned() else { return };
         match info.alert_ind {
-            Some(false) => self.alert_ended(&group),
-            Some(true) if self.alert_state == AlertState::CancelPending => {
-                self.alert_state = AlertState::Initiated
+            Some(false) => {
+                self.alert_ended(&group);
+                self.in_emergency = false;
             }
-            _ => {}
+            Some(true) => {
+                self.alert_stands(&group);
+                (self.in_emergency, self.alert_state) = (true, AlertState::Initiated);
+            }
+            None => {}
         }
-        if info.alert_ind == Some(false) {
-            (self.in_emergency, self.cancelling) = (false, None);
+        let asked_to_end_emergency = self.cancelling == Some((group.clone(), true));
+        if asked_to_end_emergency && info.emergency_ind == Some(false) {
+            self.groups.entry(group.clone()).or_default().emergency = false;
         }
-        if ends_emergency && info.emergency_ind == Some(false) {
-            self.groups.entry(group).or_default().emergency = false;
+        self.cancelling.take_if(|(cancelling, _)| *cancelling == group && info.alert_ind == Some(false));
+    }
+
+    fn alert_stands(&mut self, group: &Uri) {
+        if !self.own_alerts.contains(group) {
+            self.own_alerts.push(group.clone());
+            self.affiliations.add(group);
         }
     }
 
     fn alert_ended(&mut self, group: &Uri) {
         self.own_alerts.retain(|outstanding| outstanding != group);
+        self.unconfirmed_alerts.retain(|unconfirmed| unconfirmed != group);
         self.alert_state = AlertState::NoAlert;
     }
 

@@ -99,6 +99,8 @@ pub struct Client {
     in_emergency: bool,
     /// The groups on which this user's alerts are outstanding.
     own_alerts: Vec<Uri>,
+    /// The groups on which it has sent an alert, and has heard nothing of it since.
+    unconfirmed_alerts: Vec<Uri>,
     /// The group of the cancellation whose receipt is awaited, and whether it ends the emergency too.
     cancelling: Option<(Uri, bool)>,
     groups: HashMap<Uri, GroupState>,
@@ -118,6 +120,7 @@ impl Client {
             alert_state: AlertState::NoAlert,
             in_emergency: false,
             own_alerts: Vec::new(),
+            unconfirmed_alerts: Vec::new(),
             cancelling: None,
             groups: HashMap::new(),
             last_requested_group: None,

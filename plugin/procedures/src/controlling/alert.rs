@@ -1,39 +1,26 @@
 //! Emergency alerts and their cancellation (§12.1.3; TS 24.282 §16.2.3).
 
-use std::sync::Arc;
+use mcx_model::{Group, Id, Permission};
+use mcx_wire::{Refusal, Response, Service, Uri, info::Info, location::Report};
 
-use mcx_model::{Group, Id, Permission, User};
-use mcx_wire::{Refusal, Response, Service, Uri, info::Info, location::Report, request::Emergency};
-
-use super::missing;
+use super::{Controlling, EmergencyRequest, denied};
 use crate::{
-    Effect, EventKind, Server, Write,
-    participating::Originator,
-    state::{
-        Client, Party,
-        alerts::{Alert, Cancellation},
-        records::{Delivery, Notice, Progress},
-    },
+    Set,
+    alerts::new_alert,
+    clients::Originator,
+    groups::GroupMark,
+    missing,
+    notices::Message,
+    records::{Alert, Cancellation, Entity, Filed, Series, Target},
 };
 
-/// A client stays in cancel-pending until it has its receipt, so that is offered for a long time.
-const RECEIPT_LIFETIME_S: u32 = 86_400;
+/// How long the end of a group's emergency is offered to a member.
+const EMERGENCY_END_LIFETIME_S: u32 = 3600;
 
-/// An alert or a cancellation whose sender the participating function has established.
-pub(crate) struct EmergencyRequest {
-    pub(crate) from: Originator,
-    pub(crate) info: Info,
-    pub(crate) emergency: Emergency,
-}
-
-pub(super) fn denied(info: Info) -> Refusal {
-    Refusal::Denied(Some(Box::new(info)))
-}
-
-impl Server {
+impl Controlling<'_> {
     /// §12.1.3.1: the checks that alerts and cancellations share, in order.
     pub(crate) fn decide_emergency(&mut self, request: EmergencyRequest) -> Result<Response, Refusal> {
-        let (info, service) = (&request.info, request.from.party().service);
+        let (info, service) = (&request.info, request.from.user().service);
         if !request.emergency.has_icsi {
             return Err(Refusal::Denied(None));
         }
@@ -44,8 +31,14 @@ impl Server {
             return self.decide_adhoc(&request);
         }
         let uri = info.request_uri.as_ref().ok_or_else(|| missing(service, "request-uri"))?;
-        let (group, definition) = self.own_group(uri, service).ok_or(Refusal::GroupUnknown)?;
-        if definition.preconfigured_group_use_only {
+        let Some((group, definition)) = self.directory.own_group(uri, service) else {
+            let group = self.renamed_group(service, uri).filter(|_| info.alert_ind == Some(false));
+            return self.decide_cancellation(&request, &group.ok_or(Refusal::GroupUnknown)?, uri);
+        };
+        // An alert that is outstanding can always be cancelled, whatever has become of its group.
+        let may_be_outstanding =
+            info.alert_ind == Some(false) && self.alerts.on_group(&group).next().is_some();
+        if definition.preconfigured_group_use_only && !may_be_outstanding {
             return Err(Refusal::PreconfiguredGroup);
         }
         match (info.alert_ind, info.emergency_ind) {
@@ -54,60 +47,67 @@ impl Server {
                 self.decide_cancellation(&request, &group, &definition.group_id)
             }
             _ => Err(Refusal::InvalidCombination),
-        }?;
-        Ok(Response::ok())
+        }
+    }
+
+    /// The group that had this URI when an alert that is still outstanding was raised.
+    fn renamed_group(&self, service: Service, uri: &Uri) -> Option<Entity> {
+        let alert =
+            self.alerts.outstanding().find(|alert| alert.service == service && alert.group_uri == *uri)?;
+        Some(Entity::new(alert.group.as_ref()?, service))
     }
 
     fn decide_alert(
         &mut self,
         request: &EmergencyRequest,
-        group: &Party,
+        group: &Entity,
         definition: &Group,
-    ) -> Result<(), Refusal> {
-        let EmergencyRequest { from, info, .. } = request;
+    ) -> Result<Response, Refusal> {
+        let EmergencyRequest { from, info, emergency } = request;
         // §6.3.3.1.13.1
-        let is_authorised = from.user.may(Permission::ActivateEmergencyAlert)
+        let is_authorised = from.profile.may(Permission::ActivateEmergencyAlert)
             && definition.emergency_alerts
-            && from.user.dedicated_alert_group.as_ref().is_none_or(|dedicated| *dedicated == group.id);
+            && from.profile.dedicated_alert_group.as_ref().is_none_or(|dedicated| *dedicated == group.id);
         if !is_authorised {
             return Err(denied(Info { alert_ind: Some(false), ..Info::default() }));
         }
-        if !self.directory.is_member(from.party(), &group.id) {
+        if !self.directory.is_member(from.user(), &group.id) {
             return Err(Refusal::NotAffiliated);
         }
-        if self.is_repeat(request, &definition.group_id, &from.user.mc_id) {
-            return Ok(());
+        if self.alerts.made_by(from.user(), &emergency.fingerprint).is_none() {
+            let client_id = info.client_id.as_deref().unwrap_or(from.client.address.as_str());
+            self.affiliations.add_implicitly(self.step, &from.client, client_id, &group.id);
+            let alert = self.alert_from(request, Some(&group.id), &definition.group_id);
+            self.raise(alert);
         }
-        self.affiliate_implicitly(
-            &from.client,
-            info.client_id.as_deref().unwrap_or(from.client.address.as_str()),
-            &group.id,
-        );
-        let alert = self.alert_from(request, Some(&group.id), &definition.group_id);
-        self.raise_alert(alert);
-        let receipt = Info { alert_ind: Some(true), alert_ind_rcvd: Some(true), ..Info::default() };
-        self.acknowledge(request, &definition.group_id, &from.user.mc_id, receipt);
-        Ok(())
+        Ok(Response::ok())
     }
 
-    /// §12.1.3.2 and §12.1.3.3.
+    /// §12.1.3.2 and §12.1.3.3. `uri` is the group as the request names it.
     fn decide_cancellation(
         &mut self,
         request: &EmergencyRequest,
-        group: &Party,
+        group: &Entity,
         uri: &Uri,
-    ) -> Result<(), Refusal> {
-        let EmergencyRequest { from, info, .. } = request;
-        let (user, is_member) = (&from.user, self.directory.is_member(from.party(), &group.id));
-        let originator = info.originated_by.as_ref().unwrap_or(&user.mc_id);
+    ) -> Result<Response, Refusal> {
+        let EmergencyRequest { from, info, emergency } = request;
+        let (profile, is_member) = (&from.profile, self.directory.is_member(from.user(), &group.id));
+        let series = Series {
+            group: uri.clone(),
+            originator: info.originated_by.as_ref().unwrap_or(&profile.mc_id).clone(),
+        };
+        let originator = match &info.originated_by {
+            Some(named) => self.originator_named(group, named),
+            None => Some(from.user().id.clone()),
+        };
+        let is_own = originator.as_ref() == Some(&from.user().id);
         // Only the MCData profile has a right of its own for cancelling somebody else's alert.
-        let plain_right_is_enough =
-            *originator == user.mc_id || (is_member && group.service != Service::Mcdata);
-        let may_cancel = user.may(Permission::CancelEmergencyAlertAnyUser)
-            || (plain_right_is_enough && user.may(Permission::CancelEmergencyAlert));
+        let plain_right_is_enough = is_own || (is_member && group.service != Service::Mcdata);
+        let may_cancel = profile.may(Permission::CancelEmergencyAlertAnyUser)
+            || (plain_right_is_enough && profile.may(Permission::CancelEmergencyAlert));
         let (asks_alert, asks_emergency) = (info.alert_ind.is_some(), info.emergency_ind == Some(false));
         let ends_alert = asks_alert && may_cancel;
-        let ends_emergency = asks_emergency && is_member && user.may(Permission::CancelGroupEmergency);
+        let ends_emergency = asks_emergency && is_member && profile.may(Permission::CancelGroupEmergency);
         // Each indicator that was asked about is answered with the state that now holds.
         let state = Info {
             alert_ind: asks_alert.then_some(!ends_alert),
@@ -117,91 +117,34 @@ impl Server {
         if !ends_alert && !ends_emergency {
             return Err(denied(state));
         }
-        if self.is_repeat(request, uri, originator) {
-            return Ok(());
+        if self.alerts.has_withdrawn(from.user(), &emergency.fingerprint) {
+            return Ok(Response::ok());
         }
         if ends_emergency {
-            self.end_group_emergency(group, uri, from, ends_alert.then_some(originator));
-        }
-        // The group's URI may have been changed since the alert was raised.
-        for alert in self
-            .alerts
-            .on_group(group)
-            .filter(|alert| ends_alert && alert.originator_uri == *originator)
-            .cloned()
-            .collect::<Vec<_>>()
-        {
-            self.cancel_alert(
-                &alert,
-                Cancellation { ends_emergency, ..request.cancellation() },
-                Some(&from.client),
-            );
+            self.end_group_emergency(group, from, &series, ends_alert);
         }
         // With no such alert the answer is the same, so that a client can always recover.
-        self.acknowledge(request, uri, originator, Info { alert_ind_rcvd: Some(true), ..state });
-        Ok(())
-    }
-
-    /// Whether this very request has taken effect already, before a restart or on another node.
-    pub(super) fn is_repeat(&self, request: &EmergencyRequest, group: &Uri, originator: &Uri) -> bool {
-        let fingerprint = Some(&request.emergency.fingerprint);
-        self.alerts.series(request.from.party().service, group, originator).take(16).any(|alert| {
-            alert.fingerprint.as_ref() == fingerprint
-                || alert.cancellation.as_ref().is_some_and(|end| end.fingerprint.as_ref() == fingerprint)
-        })
-    }
-
-    /// The receipt (§6.3.3.1.20).
-    pub(super) fn acknowledge(
-        &mut self,
-        request: &EmergencyRequest,
-        group: &Uri,
-        originator: &Uri,
-        indicators: Info,
-    ) {
-        let EmergencyRequest { from, info, .. } = request;
-        let receipt = Info {
-            request_uri: Some(from.user.mc_id.clone()),
-            calling_group_id: Some(group.clone()),
-            client_id: info.client_id.clone(),
-            ..indicators
-        };
-        let body = receipt.body(from.party().service);
-        self.owe(
-            &from.client,
-            receipt_topic(group, originator),
-            self.controlling_psi(),
-            body,
-            RECEIPT_LIFETIME_S,
-        );
-    }
-
-    pub(crate) fn new_alert(
-        &mut self,
-        originator: &Party,
-        user: &User,
-        group: Option<&Id>,
-        group_uri: &Uri,
-    ) -> Alert {
-        Alert {
-            id: self.new_id(),
-            service: originator.service,
-            group: group.cloned(),
-            group_uri: group_uri.clone(),
-            originator: originator.id.clone(),
-            originator_uri: user.mc_id.clone(),
-            address: None,
-            organization: user.organization.clone(),
-            functional_alias: None,
-            location: None,
-            criteria: None,
-            additional_information: None,
-            fingerprint: None,
-            node: self.settings.node.clone(),
-            raised_at: self.now,
-            ended_at: None,
-            cancellation: None,
+        if let Some(originator) = originator.filter(|_| ends_alert) {
+            let target = Target::Group { group: group.id.clone(), originator };
+            self.withdraw(request, target, Cancellation { ends_emergency, ..request.cancellation() });
         }
+        let receipt = Info {
+            alert_ind_rcvd: Some(true),
+            originated_by: info.originated_by.clone().filter(|_| !is_own),
+            ..state
+        };
+        self.confirm_cancellation(request, series, receipt, is_own && ends_alert);
+        Ok(Response::ok())
+    }
+
+    /// The user who had this MC ID when they raised an alert on the group, or else who has it now.
+    fn originator_named(&self, group: &Entity, uri: &Uri) -> Option<Id> {
+        let by_alert = self
+            .alerts
+            .on_group(group)
+            .find(|alert| alert.originator_uri == *uri)
+            .map(|alert| alert.originator.clone());
+        by_alert.or_else(|| Some(self.directory.users().find(uri, group.service)?.0.id))
     }
 
     pub(super) fn alert_from(
@@ -211,101 +154,126 @@ impl Server {
         group_uri: &Uri,
     ) -> Alert {
         let EmergencyRequest { from, info, emergency } = request;
-        let location = emergency.location.as_ref().map(Report::relayed);
+        let usable = |report: Report| Report { fix: report.fix.filter(mcx_geofence::is_usable), ..report };
+        let location = emergency.location.as_ref().map(Report::relayed).map(usable);
         Alert {
             address: Some(from.client.address.clone()),
+            client_id: info.client_id.clone(),
             functional_alias: info.functional_alias.clone(),
             location: location.filter(|report| report.fix.is_some() || report.serving_ecgi.is_some()),
             fingerprint: Some(emergency.fingerprint.clone()),
-            ..self.new_alert(from.party(), &from.user, group, group_uri)
+            ..new_alert(self.step, from.user(), &from.profile, group, group_uri)
         }
     }
 
-    /// Stores the alert in place of its originator's earlier one. Notifications follow from the record.
-    pub(crate) fn raise_alert(&mut self, alert: Alert) {
-        let earlier =
-            self.alerts.raised_by(&alert.party()).filter(|earlier| earlier.group_uri == alert.group_uri);
-        for earlier in earlier.cloned().collect::<Vec<_>>() {
-            self.store_alert(Alert { ended_at: Some(self.now), ..Alert::clone(&earlier) });
+    /// Notifications follow from the record.
+    pub(super) fn raise(&mut self, alert: Alert) {
+        for superseded in self.alerts.raise(self.step, alert.clone()) {
+            let is_same_device =
+                superseded.address == alert.address && superseded.client_id == alert.client_id;
+            if !is_same_device {
+                self.tell_raiser(&superseded);
+            }
         }
-        self.emit(EventKind::AlertRaised, &alert.party(), |event| {
-            (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone())
-        });
-        self.store_alert(alert);
+        self.confirm_alert(&alert);
     }
 
-    pub(crate) fn cancel_alert(&mut self, alert: &Alert, cancellation: Cancellation, by: Option<&Client>) {
-        let party = alert.party();
-        self.emit(EventKind::AlertCancelled, &party, |event| {
-            (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone())
-        });
-        self.store_alert(Alert {
-            ended_at: Some(self.now),
-            cancellation: Some(cancellation),
-            ..alert.clone()
-        });
-        // The client that raised it clears its alert state only on seeing its own ID in `originated-by`.
-        if let Some(owner) =
-            alert.address.as_ref().map(|address| party.at(address)).filter(|owner| Some(owner) != by)
-        {
-            let topic = receipt_topic(&alert.group_uri, &alert.originator_uri);
-            self.delete_where(&party, |notice: &Notice| {
-                notice.topic == topic && notice.address == owner.address
-            });
-            self.put(Delivery { state: Progress::Cancelling, ..Delivery::new(&owner, alert, self.now) });
+    /// Ends the alerts of `target`: those known here at once, and any other when it becomes known.
+    pub(super) fn withdraw(
+        &mut self,
+        request: &EmergencyRequest,
+        target: Target,
+        cancellation: Cancellation,
+    ) {
+        let EmergencyRequest { from, info, .. } = request;
+        for alert in self.alerts.targeted(from.user().service, &target) {
+            self.alerts.cancel(self.step, &alert, cancellation.clone());
+            let is_other_device = alert
+                .client_id
+                .as_ref()
+                .zip(info.client_id.as_ref())
+                .is_some_and(|(raiser, own)| raiser != own);
+            let gets_receipt = alert.raiser().as_ref() == Some(&from.client)
+                && !is_other_device
+                && info.request_uri.as_ref() == Some(&alert.group_uri);
+            if !gets_receipt {
+                self.tell_raiser(&alert);
+            }
+        }
+        let until = self.step.stamp();
+        self.alerts.withdraw(self.step, from.user(), target, until, cancellation);
+    }
+
+    /// Ends an alert whose raiser has not asked for that here and now.
+    pub(super) fn cancel(&mut self, alert: &Alert, cancellation: Cancellation) {
+        self.alerts.cancel(self.step, alert, cancellation);
+        self.tell_raiser(alert);
+    }
+
+    pub(super) fn tell_raiser(&mut self, alert: &Alert) {
+        if let Some(raiser) = alert.raiser() {
+            self.deliveries.tell_raiser(self.step, &raiser, alert);
         }
     }
 
-    fn store_alert(&mut self, alert: Alert) {
-        self.bulletins.announce(&alert.id, self.now);
-        self.put_alert(Alert { node: self.settings.node.clone(), ..alert });
+    /// Ends the alerts that have become known here only after their cancellation.
+    pub(crate) fn end_withdrawn_alerts(&mut self) {
+        while let Some((alert, cancellation)) = self.alerts.pop_withdrawn() {
+            self.cancel(&alert, cancellation);
+        }
     }
 
-    pub(crate) fn put_alert(&mut self, alert: Alert) {
-        self.effects.push(Effect::Store(Write::put(Alert::TABLE, alert.id.to_string(), &alert)));
-        self.set_alert(&alert.id.clone(), Some(Arc::new(alert)));
-    }
-
-    pub(crate) fn set_alert(&mut self, id: &Id, alert: Option<Arc<Alert>>) {
-        // Postgres may be behind a bulletin, or the other way round.
-        let has_ended = self.alerts.get(id).is_some_and(|held| !held.is_outstanding());
-        if has_ended && alert.as_ref().is_some_and(|alert| alert.is_outstanding()) {
+    /// Ends the alerts of a group that has been deleted, or is no longer this server's.
+    pub(crate) fn prune(&mut self, group: &Entity) {
+        self.groups.prune(self.step, self.directory, group);
+        if self.directory.controls(group) {
             return;
         }
-        let old = self.alerts.set(id, alert.clone());
-        let Some(changed) = alert.clone().or(old.clone()).filter(|_| old != alert) else { return };
-        if let Some(address) = changed.address.as_ref().filter(|_| changed.cancellation.is_some()) {
-            self.tracks.end_emergency(&changed.party().at(address));
+        for alert in self.alerts.on_group(group).cloned().collect::<Vec<_>>() {
+            if self.step.may_judge(group, alert.stamp()) {
+                self.cancel(&alert, Cancellation::default());
+            }
         }
-        self.alert_changed(&changed);
     }
 
-    pub(crate) fn alert_changed(&mut self, alert: &Alert) {
-        match &alert.group {
-            Some(group) => self.group_changed(&Party::new(group, alert.service)),
-            None => self.adhoc_candidates(alert).into_iter().for_each(|party| self.agenda.touch(party)),
+    /// Ends the in-progress emergency state, and tells the members who are not about to learn it
+    /// from the cancellation of the alert (§12.1.3.3).
+    fn end_group_emergency(&mut self, group: &Entity, by: &Originator, series: &Series, ends_alert: bool) {
+        self.groups.mark(self.step, group, GroupMark::Emergency(false));
+        let members: Set<_> =
+            self.affiliations.clients_in(group).filter(|client| *client != by.client).collect();
+        for client in members {
+            let will_learn = ends_alert && self.deliveries.at(&client, series).next().is_some();
+            let Some(profile) = self.directory.users().of(&client.user).filter(|_| !will_learn) else {
+                continue;
+            };
+            let info = Info {
+                calling_user_id: Some(by.profile.mc_id.clone()),
+                calling_group_id: Some(series.group.clone()),
+                emergency_ind: Some(false),
+                ..Info::to(&profile.mc_id)
+            };
+            let message = Message {
+                topic: format!("emergency {}", series.group.key()),
+                from: self.directory.controlling_psi().clone(),
+                body: info.body(group.service),
+                lifetime_s: EMERGENCY_END_LIFETIME_S,
+                own_alert: None,
+            };
+            self.notices.queue(self.step, &client, message);
         }
-        self.tables
-            .deliveries
-            .parties_about(alert.service, &alert.group_uri.key())
-            .for_each(|party| self.agenda.touch(party));
-        self.agenda.touch(alert.party());
     }
 }
 
 impl EmergencyRequest {
     pub(super) fn cancellation(&self) -> Cancellation {
         Cancellation {
-            by: Some(self.from.party().id.clone()),
-            by_uri: Some(self.from.user.mc_id.clone()),
+            by: Some(self.from.user().id.clone()),
+            by_uri: Some(self.from.profile.mc_id.clone()),
             functional_alias: self.info.functional_alias.clone(),
             names_originator: self.info.originated_by.is_some(),
             ends_emergency: false,
             fingerprint: Some(self.emergency.fingerprint.clone()),
         }
     }
-}
-
-fn receipt_topic(group: &Uri, originator: &Uri) -> String {
-    ["receipt", &group.key(), &originator.key()].join(" ")
 }

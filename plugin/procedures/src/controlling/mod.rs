@@ -1,75 +1,88 @@
-//! The controlling function, which owns groups and functional aliases.
+//! The controlling function, which owns groups and their alerts.
 //!
-//! This server's own participating function reaches it with the same typed requests that another
-//! server's SIP requests are turned into.
+//! This server's own participating function reaches it with the same typed request, an
+//! [`EmergencyRequest`], that another server's SIP request is turned into.
 
-pub(crate) mod adhoc;
+mod adhoc;
 mod affiliation;
 mod alert;
-mod alias;
-mod delivery;
-mod group;
+mod orders;
+mod receipts;
 
-use chrono::TimeDelta;
-use mcx_wire::{
-    Error, FOREVER, Refusal, Response, Service, Time, Uri,
-    info::Info,
-    request::{Kind, Package},
+use mcx_wire::{Refusal, Service, Uri, info::Info, request::Emergency};
+
+pub(crate) use self::orders::OrderRow;
+use crate::{
+    affiliations::Affiliations,
+    alerts::Alerts,
+    aliases::Aliases,
+    areas::Areas,
+    clients::{Clients, Originator},
+    cluster::Cluster,
+    deliveries::Deliveries,
+    directory::Directory,
+    groups::Groups,
+    missing,
+    notices::Notices,
+    positions::Positions,
+    publications::Publications,
+    situation::Situation,
+    step::Step,
 };
 
-pub use self::group::GroupMark;
-pub(crate) use self::{
-    alert::EmergencyRequest,
-    alias::{AliasRefusal, AliasRequest},
-};
-use crate::Server;
+/// An alert or a cancellation whose sender a participating function has established.
+pub(crate) struct EmergencyRequest {
+    pub(crate) from: Originator,
+    pub(crate) info: Info,
+    pub(crate) emergency: Emergency,
+}
 
-impl Server {
-    /// A request from another server's participating function.
-    pub(crate) fn controlling(
-        &mut self,
+/// The parts that the function works with, for the time of one request.
+pub(crate) struct Controlling<'a> {
+    pub(crate) step: &'a mut Step,
+    pub(crate) directory: &'a Directory,
+    pub(crate) cluster: &'a Cluster,
+    pub(crate) clients: &'a Clients,
+    pub(crate) positions: &'a Positions,
+    pub(crate) areas: &'a Areas,
+    pub(crate) publications: &'a mut Publications,
+    pub(crate) affiliations: &'a mut Affiliations,
+    pub(crate) aliases: &'a mut Aliases,
+    pub(crate) groups: &'a mut Groups,
+    pub(crate) alerts: &'a mut Alerts,
+    pub(crate) notices: &'a mut Notices,
+    pub(crate) deliveries: &'a mut Deliveries,
+}
+
+impl Controlling<'_> {
+    fn situation(&self) -> Situation<'_> {
+        let Self { directory, aliases, alerts, groups, areas, positions, .. } = self;
+        Situation { directory, aliases, alerts, groups, areas, positions }
+    }
+
+    /// What another server's participating function asks.
+    pub(crate) fn read_request(
+        &self,
         service: Service,
         peer: &Uri,
         info: Info,
-        kind: Kind,
-    ) -> Result<Response, Refusal> {
-        match kind {
-            Kind::Publish(publish) if publish.package == Package::Presence => {
-                self.publish_group(service, peer, &info, &publish)
-            }
-            Kind::Subscribe(subscribe) => self.subscribe(service, peer, None, &info, *subscribe, true),
-            Kind::Emergency(emergency) => {
-                info.calling_user_id.as_ref().ok_or_else(|| missing(service, "calling-user-id"))?;
-                let not_authorised =
-                    Info { alert_ind: info.alert_ind.map(|raise| !raise), ..Info::default() };
-                let mut from = self
-                    .vouched_for(service, peer, &info)
-                    .ok_or(Refusal::Denied(Some(not_authorised.into())))?;
-                if let Some(address) =
-                    self.address_of(from.party(), info.client_id.as_deref().unwrap_or_default())
-                {
-                    from.client.address = address;
-                }
-                self.decide_emergency(EmergencyRequest { from, info, emergency })
-            }
-            Kind::Publish(_) => Err(Refusal::BadEvent),
-            _ => Err(Refusal::Forbidden("the controlling function takes no such request")),
+        emergency: Emergency,
+    ) -> Result<EmergencyRequest, Refusal> {
+        info.calling_user_id.as_ref().ok_or_else(|| missing(service, "calling-user-id"))?;
+        let not_authorised =
+            || denied(Info { alert_ind: info.alert_ind.map(|raise| !raise), ..Info::default() });
+        let mut from =
+            Originator::vouched_for(self.directory, service, peer, &info).ok_or_else(not_authorised)?;
+        let client_id = info.client_id.as_deref().unwrap_or_default();
+        if let Some(address) =
+            self.affiliations.address_of(self.directory, self.clients, from.user(), client_id)
+        {
+            from.client.address = address;
         }
-    }
-
-    /// When something held `since` then ends. "For ever" counts from its start, so that a refresh
-    /// leaves the record as it is.
-    fn expiry(&self, since: Time, expires: u32) -> Time {
-        if expires == FOREVER { since + TimeDelta::seconds(FOREVER.into()) } else { self.after(expires) }
-    }
-
-    /// The identity that this function asserts.
-    pub(crate) fn controlling_psi(&self) -> Uri {
-        let identities = &self.settings.identities;
-        identities.controlling.as_ref().unwrap_or(&identities.participating).clone()
+        Ok(EmergencyRequest { from, info, emergency })
     }
 }
 
-pub(crate) fn missing(service: Service, element: &str) -> Refusal {
-    Error::Malformed(format!("the info body has no <{service}-{element}>")).into()
+fn denied(info: Info) -> Refusal {
+    Refusal::Denied(Some(Box::new(info)))
 }

@@ -1,130 +1,160 @@
-//! Service authorisation and log-off (§7.3).
+//! Service authorisation, its lapse, and log-off (§7.3).
 
-use mcx_model::User;
 use mcx_wire::{
-    Error, FOREVER, Refusal, Response, Service, Uri,
+    FOREVER, Refusal, Response, Service, Uri,
     info::Info,
-    request::{Publish, Register},
+    request::{Credential, Publish, Register},
 };
 
-use super::{Originator, Statement};
+use super::Participating;
 use crate::{
-    Server,
-    state::{
-        Client,
-        records::{Binding, Contact, Publication, Published},
-        table::Filed,
-    },
+    affiliations::Join,
+    clients::{Authorisation, Originator},
+    publications::{Statement, accept_silently, granted, no_body},
+    records::{Binding, Changed, Client, Entity, Filed, Publication, Published},
+    table::Removal,
 };
 
 /// For a PUBLISH or REGISTER that asks for no particular time.
 const DEFAULT_EXPIRES: u32 = 3600;
 
-impl Server {
-    /// §7.3.3 to §7.3.5.
-    pub(super) fn publish_settings(
+impl Participating<'_> {
+    /// §7.3.3 to §7.3.5. A PUBLISH that names no earlier one comes from a client that has just started.
+    pub(crate) fn publish_settings(
         &mut self,
         service: Service,
         senders: &[Uri],
         info: &Info,
         publish: &Publish,
     ) -> Result<Response, Refusal> {
-        let matched =
-            self.matched(service, senders, publish)?.filter(|found| found.kind == Published::Settings);
+        let matched = self.publications.matched(self.step.time(), service, senders, publish)?;
+        let matched = matched.filter(|found| found.kind == Published::Settings);
+        let from = self.settings_publisher(service, senders, info, publish, matched.as_ref())?;
+        let (user, expires) =
+            (from.user(), granted(publish.expires.unwrap_or(DEFAULT_EXPIRES), Some(&from.profile)));
+        if let Some(response) = self.publications.answer_copy(user, publish, expires) {
+            return Ok(self.with_other_devices(user, response));
+        }
+        let named = info.client_id.clone().or(matched.as_ref().map(|found| found.scope.clone()));
+        let known = named.or_else(|| self.affiliations.client_id_of(self.clients, &from.client));
+        let client_id = &known.unwrap_or_else(|| from.client.address.to_string());
+        if expires == 0 {
+            self.log_off(user, client_id);
+            return Ok(accept_silently(self.step, service, 0));
+        }
+        let (has_token, is_start) = (info.access_token.is_some(), matched.is_none());
+        self.authorise(&Authorisation {
+            from: &from,
+            client_id,
+            expires,
+            has_token,
+            by_register: false,
+            registration: None,
+            is_start,
+        })?;
+        let statement = Statement {
+            user,
+            kind: Published::Settings,
+            scope: client_id,
+            publisher: &from.client.address,
+            request: publish,
+            takeover_possible: Vec::new(),
+            expires,
+        };
+        let response = self.publications.accept(self.step, statement);
+        Ok(self.with_other_devices(user, response))
+    }
+
+    fn settings_publisher(
+        &self,
+        service: Service,
+        senders: &[Uri],
+        info: &Info,
+        publish: &Publish,
+        matched: Option<&Publication>,
+    ) -> Result<Originator, Refusal> {
         if publish.if_match.is_some() && matched.is_none() && !publish.has_body {
             return Err(Refusal::UnknownEntityTag);
         }
-        let from = match &matched {
-            _ if info.access_token.is_some() => {
-                self.token_holder(service, publish.authorised.as_ref(), &senders[0])?
-            }
+        if info.access_token.is_some() {
+            return self.token_holder(service, publish.authorised.as_ref(), &senders[0]);
+        }
+        let from = match matched {
             Some(found) => {
-                let user = self.directory.users.of(&found.party()).ok_or(Refusal::UserUnknown)?.clone();
-                Originator { client: found.party().at(&found.publisher), user }
+                let profile = self.directory.users().of(&found.entity()).ok_or(Refusal::UserUnknown)?.clone();
+                Originator { client: found.entity().at(&found.publisher), profile }
             }
             None if !publish.has_body && publish.expires != Some(0) => return Err(no_body()),
-            None => senders
-                .iter()
-                .find_map(|sender| self.identify(service, sender, info))
-                .ok_or(Refusal::UserUnknown)?,
+            None => self.identify(service, senders, info)?,
         };
-        if info.access_token.is_none()
-            && info.request_uri.as_ref().is_some_and(|named| *named != from.user.mc_id)
-        {
+        if info.request_uri.as_ref().is_some_and(|named| *named != from.profile.mc_id) {
             return Err(Refusal::UserUnknown);
         }
-        let party = from.party();
-        let client_id = info.client_id.clone().or(matched.as_ref().map(|found| found.scope.clone()));
-        let client_id = client_id
-            .or_else(|| self.client_id_of(&from.client))
-            .unwrap_or_else(|| from.client.address.to_string());
-        let expires = Self::granted(publish.expires.unwrap_or(DEFAULT_EXPIRES), Some(&from.user));
-        let held = self.tables.bindings.get(party, &client_id).cloned();
-        if expires == 0 {
-            held.iter().for_each(|binding| self.log_off(binding));
-            return Ok(self.accept_silently(service, 0));
+        Ok(from)
+    }
+
+    fn with_other_devices(&self, user: &Entity, response: Response) -> Response {
+        if self.clients.bindings().of(user).len() <= 1 {
+            return response;
         }
-        // A binding made by REGISTER lasts as long as the registration, whatever the settings do.
-        if !held.as_ref().is_some_and(|held| held.registered && held.address == from.client.address) {
-            self.bind(&from, &client_id, expires, false)?;
-        }
-        if matched.is_none() {
-            self.welcome(&from, &client_id);
-        }
-        let response = self.accept(Statement::new(
-            party,
-            Published::Settings,
-            &client_id,
-            &from.client.address,
-            expires,
-        ));
-        Ok(match self.tables.bindings.of(party).len() {
-            0 | 1 => response,
-            _ => {
-                response.with_body(Info { multiple_devices_ind: Some(true), ..Info::default() }.body(service))
-            }
-        })
+        response.with_body(Info { multiple_devices_ind: Some(true), ..Info::default() }.body(user.service))
     }
 
     /// §7.3.2. The client never sees this response, and a failure might cost it its IMS registration,
     /// so a refusal is only logged.
-    pub(crate) fn register(&mut self, register: Register) -> Result<Response, Refusal> {
+    pub(crate) fn register(&mut self, register: &Register) -> Response {
         let (expires, address) = (register.expires.unwrap_or(DEFAULT_EXPIRES), &register.public_id);
         let key = address.key();
         let held: Vec<Binding> = Service::ALL
             .iter()
-            .flat_map(|&service| self.tables.bindings.about(service, &key))
+            .flat_map(|&service| self.clients.bindings().about(service, &key))
             .cloned()
             .collect();
         for binding in held {
-            match expires {
-                0 => self.log_off(&binding),
-                _ if binding.registered => self.put(Binding { expires_at: self.after(expires), ..binding }),
-                _ => {}
+            if expires == 0 {
+                // The network de-registers a client that it has lost, too.
+                self.lapse(&binding, Removal::Asked);
+            } else if binding.registered {
+                self.refresh_holdings(&binding.entity().at(address), &binding.client_id);
+                self.clients.extend(self.step, binding, expires);
             }
         }
         for credential in
             register.credentials.iter().filter(|credential| expires > 0 && credential.access_token.is_some())
         {
-            let client_id = credential.client_id.clone().unwrap_or_else(|| address.to_string());
-            let outcome = self
-                .token_holder(credential.service, credential.authorised.as_ref(), address)
-                .and_then(|from| {
-                    let is_new = self.tables.bindings.get(from.party(), &client_id).is_none();
-                    self.bind(&from, &client_id, expires, true)?;
-                    if is_new {
-                        self.welcome(&from, &client_id);
-                    }
-                    Ok(())
-                });
-            if let Err(refusal) = outcome {
+            if let Err(refusal) = self.authorise_by_register(credential, address, expires) {
                 log::info!(
                     "{address} was not authorised for {} by its REGISTER: {refusal:?}",
                     credential.service
                 );
             }
         }
-        Ok(Response::ok().with("Expires", expires))
+        Response::ok().with("Expires", expires)
+    }
+
+    /// A client keeps one Call-ID for all its registrations until it restarts (RFC 3261 §10.2).
+    fn authorise_by_register(
+        &mut self,
+        credential: &Credential,
+        address: &Uri,
+        expires: u32,
+    ) -> Result<(), Refusal> {
+        let from = &self.token_holder(credential.service, credential.authorised.as_ref(), address)?;
+        let client_id = credential.client_id.as_deref().unwrap_or(address.as_str());
+        let registration = credential.registration.as_deref();
+        let is_start = match self.clients.bindings().get(from.user(), client_id) {
+            Some(held) => held.registration.as_deref().zip(registration).is_some_and(|(old, new)| old != new),
+            None => true,
+        };
+        self.authorise(&Authorisation {
+            from,
+            client_id,
+            expires,
+            has_token: true,
+            by_register: true,
+            registration,
+            is_start,
+        })
     }
 
     fn token_holder(
@@ -135,78 +165,78 @@ impl Server {
     ) -> Result<Originator, Refusal> {
         let found = mc_id
             .filter(|_| address.is_routable())
-            .and_then(|mc_id| self.directory.users.find(mc_id, service));
-        let (party, user) = found.ok_or(Refusal::AuthorisationFailed)?;
-        Ok(Originator { client: party.at(address), user })
+            .and_then(|mc_id| self.directory.users().find(mc_id, service));
+        let (user, profile) = found.ok_or(Refusal::AuthorisationFailed)?;
+        Ok(Originator { client: user.at(address), profile })
     }
 
-    fn bind(
-        &mut self,
-        from: &Originator,
-        client_id: &str,
-        expires: u32,
-        registered: bool,
-    ) -> Result<(), Refusal> {
-        let Client { party, address } = &from.client;
-        let others = self
-            .tables
-            .bindings
-            .of(party)
-            .iter()
-            .filter(|other| other.client_id != client_id && other.expires_at > self.now);
-        if others.count() >= from.user.max_authorizations.unwrap_or(self.settings.max_authorizations) as usize
-        {
-            return Err(Refusal::TooManyAuthorisations);
+    /// A client that has just started gets its implicit affiliations (§9.2.2.2.15).
+    fn authorise(&mut self, request: &Authorisation<'_>) -> Result<(), Refusal> {
+        let (client, client_id) = (&request.from.client, request.client_id);
+        self.clients.bind(self.step, self.directory, self.cluster, request)?;
+        self.refresh_holdings(client, client_id);
+        for group in request.from.profile.implicit_affiliations.iter().filter(|_| request.is_start) {
+            self.affiliations.join(
+                self.step,
+                self.directory,
+                Join { client, client_id, group, expires: FOREVER },
+            );
         }
-        self.put(Binding {
-            user: party.id.clone(),
-            service: party.service,
-            client_id: client_id.to_owned(),
-            address: address.clone(),
-            registered,
-            since: self.tables.bindings.get(party, client_id).map_or(self.now, |held| held.since),
-            expires_at: self.after(expires),
-        });
-        self.readdress(party, |held, _| held == client_id, address);
-        self.hear_from(&from.client, false);
         Ok(())
     }
 
-    /// A client that has just started gets its implicit affiliations (§9.2.2.2.15) and its reporting
-    /// configuration (§13.2.2).
-    fn welcome(&mut self, from: &Originator, client_id: &str) {
-        let User { implicit_affiliations, .. } = &*from.user;
-        for group in implicit_affiliations {
-            if self.has_room_for(from.party(), Some(group)) {
-                self.join(&from.client, client_id, group, FOREVER);
+    /// Writes afresh what lasts as long as the binding. So a node that has missed this refresh, and
+    /// lets the binding lapse, cannot take them with it.
+    fn refresh_holdings(&mut self, client: &Client, client_id: &str) {
+        self.affiliations.refresh(self.step, client, client_id, None);
+        self.aliases.refresh(self.step, client, client_id, None);
+    }
+
+    /// §7.3.5.
+    fn log_off(&mut self, user: &Entity, client_id: &str) {
+        let Some(binding) = self.clients.bindings().get(user, client_id).cloned() else { return };
+        self.unbind(&binding, Removal::Asked);
+        let client = user.at(&binding.address);
+        if self.clients.bindings_at(&client).next().is_none() {
+            self.step.report(Changed::LoggedOff(client));
+        }
+    }
+
+    fn lapse(&mut self, binding: &Binding, removal: Removal) {
+        let aliases = self.unbind(binding, removal);
+        self.step.report(Changed::AliasesLapsed { user: binding.entity(), aliases });
+    }
+
+    /// The binding goes, and with it all that the client had asked for. Gives the aliases that it held.
+    fn unbind(&mut self, binding: &Binding, removal: Removal) -> Vec<mcx_model::Id> {
+        let (user, client_id) = (&binding.entity(), &binding.client_id);
+        self.clients.unbind(self.step, binding, removal);
+        self.affiliations.leave(self.step, self.directory, user, removal, |row| row.client_id == *client_id);
+        self.publications.remove_client(self.step, user, client_id, removal);
+        self.aliases.deactivate(self.step, user, removal, |row| row.client_id == *client_id)
+    }
+
+    /// Ends what is left of a client that is no longer bound.
+    pub(crate) fn end_holdings(&mut self, client: &Client) {
+        for binding in self.clients.bindings_at(client).cloned().collect::<Vec<_>>() {
+            self.unbind(&binding, Removal::Lapsed);
+        }
+        self.affiliations.leave(self.step, self.directory, &client.user, Removal::Lapsed, |row| {
+            row.address == client.address
+        });
+        self.aliases
+            .deactivate(self.step, &client.user, Removal::Lapsed, |row| row.address == client.address);
+    }
+
+    /// Ends what has expired, or what the provisioning no longer allows.
+    pub(crate) fn prune(&mut self, user: &Entity) {
+        for binding in self.clients.bindings().of(user).to_vec() {
+            if self.step.has_come(user, binding.expires_at) {
+                self.lapse(&binding, Removal::Lapsed);
             }
         }
-        if let Some(contact) = self.contact(&from.client).cloned() {
-            self.put(Contact { configured: None, ..contact });
-        }
+        self.affiliations.prune(self.step, self.directory, user);
+        self.aliases.prune(self.step, self.directory, user);
+        self.publications.prune(self.step, self.directory, user);
     }
-
-    /// §7.3.5: the binding goes, and with it all that the client had asked for.
-    pub(crate) fn log_off(&mut self, binding: &Binding) {
-        let (party, client_id) = (binding.party(), &binding.client_id);
-        self.delete(binding);
-        for affiliation in self.tables.affiliations.select(&party, |row| row.client_id == *client_id) {
-            self.leave(affiliation);
-        }
-        for activation in self.tables.activations.select(&party, |row| row.client_id == *client_id) {
-            self.deactivate(&activation);
-        }
-        self.delete_where(&party, |row: &Publication| {
-            row.kind != Published::Group && row.scope == *client_id
-        });
-        let client = party.at(&binding.address);
-        if self.bindings_at(&client).next().is_none() {
-            self.forget(&client);
-        }
-    }
-}
-
-/// RFC 3903 §6 step 5.
-pub(super) fn no_body() -> Refusal {
-    Error::Malformed("a PUBLISH needs a body with the state to publish, or SIP-If-Match".into()).into()
 }

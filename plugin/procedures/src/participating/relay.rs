@@ -1,117 +1,171 @@
-//! Requests that are passed on, and whose answer is passed back.
+//! Requests that are passed on: to a controlling function, or to a user's clients.
 
 use std::sync::Arc;
 
-use mcx_model::{Compatibility, Id, Permission};
+use mcx_model::{Compatibility, Permission, User};
 use mcx_wire::{
     Outgoing, Refusal, Response, Service, Uri, body::Body, info::Info, lists::Commands, location::Report,
+    request::Emergency,
 };
 
-use super::{Originator, distinct};
+use super::Participating;
 use crate::{
-    Effect, Server, Ticket,
-    courier::Purpose,
-    server::Answer,
-    state::{Client, Party},
+    clients::{Originator, distinct},
+    controlling::EmergencyRequest,
+    effect::{Effect, Ticket},
+    records::Entity,
+    sending::{ImplicitAffiliation, Purpose, Relay},
 };
 
-/// One branch of a request that awaits its answer.
-#[derive(Debug, Clone)]
-pub(crate) struct Relay {
-    /// Shared by the branches, and set by the one that answers.
-    answered: Arc<std::sync::OnceLock<()>>,
-    request: Ticket,
-    /// The implicit affiliation that success confirms (§9.2.2.2.13): the client, its ID and the group.
-    affiliate: Option<(Client, String, Id)>,
+/// Where an alert or a cancellation has gone.
+pub(crate) enum Routed {
+    /// It is for this server's controlling function.
+    Here(Box<EmergencyRequest>),
+    /// It has been sent to another server's, whose response is passed back.
+    Away,
 }
 
-impl Relay {
-    pub(super) fn new(request: Ticket, affiliate: Option<(Client, String, Id)>) -> Self {
-        Self { answered: Arc::default(), request, affiliate }
+impl Participating<'_> {
+    /// §12.1.2.1.
+    pub(crate) fn route_emergency(
+        &mut self,
+        ticket: Ticket,
+        from: Originator,
+        mut info: Info,
+        emergency: Emergency,
+    ) -> Result<Routed, Refusal> {
+        let (directory, service) = (self.directory, from.user().service);
+        // The body is no proof of who calls, nor of the alias that they hold.
+        info.calling_user_id = Some(from.profile.mc_id.clone());
+        info.functional_alias =
+            info.functional_alias.filter(|alias| self.aliases.active(directory, from.user()).contains(alias));
+        info.client_id =
+            info.client_id.or_else(|| self.affiliations.client_id_of(self.clients, &from.client));
+
+        let group = info
+            .request_uri
+            .as_ref()
+            .and_then(|uri| directory.groups().find(uri, service))
+            .map(|(group, _)| group.id);
+        let is_raise = info.alert_ind == Some(true) && info.adhoc_alert_ind.is_none();
+        if is_raise && !self.affiliations.has_room_for(directory, from.user(), group.as_ref()) {
+            return Err(Refusal::TooManyAffiliations);
+        }
+        let remote = group.as_ref().and_then(|group| directory.remote_controller(group, service));
+        let Some(controller) = remote.filter(|_| info.adhoc_alert_ind.is_none()) else {
+            directory.settings().identities.controlling.as_ref().ok_or(Refusal::NoControllingFunction)?;
+            return Ok(Routed::Here(Box::new(EmergencyRequest { from, info, emergency })));
+        };
+        // The request made here would have the ICSI, and so hide from that function that this one has none.
+        if !emergency.has_icsi {
+            return Err(Refusal::Denied(None));
+        }
+        let body = info.body(service).and(emergency.location.map(|report| report.relayed().body(service)));
+        let request =
+            Outgoing::from_function("MESSAGE", service, directory.participating_psi(), controller, body);
+        let client_id = info.client_id.unwrap_or_else(|| from.client.address.to_string());
+        let affiliates = group.filter(|_| is_raise).map(|group| ImplicitAffiliation {
+            client: from.client,
+            client_id,
+            group,
+        });
+        let relay = Relay { answered: Arc::default(), ticket, affiliates };
+        self.sending.send_once(self.step, Purpose::Relay(Box::new(relay)), request);
+        Ok(Routed::Away)
     }
-}
 
-impl Server {
+    fn addressee(&self, service: Service, info: &Info) -> Result<(Entity, Arc<User>), Refusal> {
+        info.request_uri
+            .as_ref()
+            .and_then(|uri| self.directory.users().find(uri, service))
+            .ok_or(Refusal::UserUnknown)
+    }
+
     /// A negotiated change of affiliation (§9.2.2.2.8).
-    pub(super) fn negotiate_affiliation(
+    pub(crate) fn negotiate_affiliation(
         &mut self,
         ticket: Ticket,
         from: &Originator,
         info: &Info,
         commands: &Commands,
-    ) -> Answer {
-        if !from.user.may(Permission::RecommendToAffiliateOtherUsers) {
+    ) -> Result<(), Refusal> {
+        if !from.profile.may(Permission::RecommendToAffiliateOtherUsers) {
             return Err(Refusal::NotAuthorised);
         }
-        let service = from.party().service;
-        let (target, user) = info
-            .request_uri
-            .as_ref()
-            .and_then(|uri| self.directory.users.find(uri, service))
-            .ok_or(Refusal::UserUnknown)?;
-        let info = Info { calling_user_id: Some(from.user.mc_id.clone()), ..Info::to(&user.mc_id) };
-        let (function, addresses) =
-            (self.settings.identities.participating.clone(), self.bound_addresses(&target));
-        self.fork(
-            ticket,
-            &target,
-            &addresses,
-            &function,
-            &info.body(service).and(Some(commands.body(service))),
-        )
+        let service = from.user().service;
+        let (target, profile) = self.addressee(service, info)?;
+        let info = Info { calling_user_id: Some(from.profile.mc_id.clone()), ..Info::to(&profile.mc_id) };
+        let (addresses, body) = (
+            self.clients.bound_addresses(self.directory, &target),
+            info.body(service).and(Some(commands.body(service))),
+        );
+        self.fork(ticket, service, self.directory.participating_psi(), &addresses, &body)
     }
 
     /// A notification or receipt from another server's controlling function (§12.1.2.2, §12.1.2.3).
-    pub(super) fn terminate(
+    pub(crate) fn terminate(
         &mut self,
         ticket: Ticket,
         service: Service,
         peer: &Uri,
-        info: Info,
+        info: &Info,
         location: Option<Report>,
-    ) -> Answer {
-        let (target, user) = info
-            .request_uri
+    ) -> Result<(), Refusal> {
+        let directory = self.directory;
+        let (target, profile) = self.addressee(service, info)?;
+        let group = info
+            .calling_group_id
             .as_ref()
-            .and_then(|uri| self.directory.users.find(uri, service))
-            .ok_or(Refusal::UserUnknown)?;
-        let group = info.calling_group_id.as_ref().and_then(|uri| self.directory.groups.find(uri, service));
-        let affiliated = self
-            .tables
-            .affiliations
-            .of(&target)
-            .iter()
-            .filter(|row| group.as_ref().is_some_and(|(group, _)| group.id == row.group));
+            .and_then(|uri| directory.groups().find(uri, service))
+            .map(|(group, _)| group.id);
+        let affiliated =
+            self.affiliations.table().of(&target).iter().filter(|row| Some(&row.group) == group.as_ref());
         let mut addresses = match &info.client_id {
-            Some(client_id) => self.address_of(&target, client_id).into_iter().collect(),
+            Some(client_id) => self
+                .affiliations
+                .address_of(directory, self.clients, &target, client_id)
+                .into_iter()
+                .collect(),
             None => distinct(affiliated.map(|row| &row.address)),
         };
-        addresses.retain(|address| !self.settings.peer_functions.contains(address));
+        addresses.retain(|address| !directory.is_peer_function(address));
         if addresses.is_empty() {
-            addresses = self.bound_addresses(&target);
+            addresses = self.clients.bound_addresses(directory, &target);
         }
-        let location = location.filter(|_| !user.needs(Compatibility::NoAlertLocation));
+        let location = location.filter(|_| !profile.needs(Compatibility::NoAlertLocation));
         let body = info.body(service).and(location.map(|report| report.relayed().body(service)));
-        self.fork(ticket, &target, &addresses, peer, &body)
+        self.fork(ticket, service, peer, &addresses, &body)
     }
 
-    fn fork(&mut self, ticket: Ticket, target: &Party, addresses: &[Uri], from: &Uri, body: &Body) -> Answer {
-        let relay = Relay::new(ticket, None);
+    fn fork(
+        &mut self,
+        ticket: Ticket,
+        service: Service,
+        from: &Uri,
+        addresses: &[Uri],
+        body: &Body,
+    ) -> Result<(), Refusal> {
+        let relay = Relay { answered: Arc::default(), ticket, affiliates: None };
         for address in addresses {
-            let request = Outgoing::from_function("MESSAGE", target.service, from, address, body.clone());
-            self.send_once(target, Purpose::Relay(relay.clone()), request);
+            let request = Outgoing::from_function("MESSAGE", service, from, address, body.clone());
+            self.sending.send_once(self.step, Purpose::Relay(Box::new(relay.clone())), request);
         }
-        if addresses.is_empty() { Err(Refusal::UserUnknown) } else { Ok(None) }
+        if addresses.is_empty() { Err(Refusal::UserUnknown) } else { Ok(()) }
     }
 
     /// The first success answers, or else the last failure.
-    pub(crate) fn relay_landed(&mut self, relay: Relay, response: Response) {
+    pub(crate) fn pass_back(&mut self, relay: Relay, response: Response) {
         let is_last = Arc::strong_count(&relay.answered) == 1;
-        if let Some((client, client_id, group)) = relay.affiliate.filter(|_| response.is_success()) {
-            self.affiliate_implicitly(&client, &client_id, &group);
+        if let Some(implicit) = relay.affiliates.filter(|_| response.is_success()) {
+            self.affiliations.add_implicitly(
+                self.step,
+                &implicit.client,
+                &implicit.client_id,
+                &implicit.group,
+            );
         }
         if (response.is_success() || is_last) && relay.answered.set(()).is_ok() {
-            self.effects.push(Effect::Reply(relay.request, response));
+            self.step.effect(Effect::Reply(relay.ticket, response));
         }
     }
 }

@@ -1,0 +1,102 @@
+//! The node's time of day.
+//!
+//! A wall clock that is an hour ahead for two seconds would end every authorisation. So the time
+//! runs on from the monotonic clock, and is corrected only as far as the machine's clock and
+//! Postgres's both say that it is wrong.
+
+use std::time::Duration;
+
+use chrono::{SubsecRound, TimeDelta};
+use mcx_procedures::Now;
+use mcx_wire::Time;
+
+use crate::Reading;
+
+/// Clocks that differ by more than this are reported.
+const TOLERANCE: TimeDelta = TimeDelta::seconds(2);
+
+/// Each clock is kept as the time of day at which the uptime was zero.
+pub(crate) struct Clock {
+    own: Time,
+    machine: Time,
+    /// The earliest and the latest that Postgres's last reading allows.
+    postgres: Option<(Time, Time)>,
+    has_complained: bool,
+}
+
+impl Clock {
+    pub(crate) fn new(wall_clock: Time, uptime: Duration) -> Self {
+        Self { own: wall_clock - uptime, machine: wall_clock - uptime, postgres: None, has_complained: false }
+    }
+
+    pub(crate) fn now(&self, uptime: Duration) -> Now {
+        Now { time: (self.own + uptime).trunc_subsecs(6), uptime }
+    }
+
+    pub(crate) fn read_machine(&mut self, wall_clock: Time, uptime: Duration) {
+        self.machine = wall_clock - uptime;
+        self.own = match self.postgres {
+            Some((earliest, latest)) => median(self.own, self.machine, self.own.clamp(earliest, latest)),
+            None => self.machine,
+        };
+    }
+
+    /// At the first reading there is no third witness. Postgres's clock is then believed, since all nodes share it.
+    pub(crate) fn read_postgres(&mut self, reading: &Reading) {
+        let (earliest, latest) = (reading.time - reading.answered, reading.time - reading.asked);
+        if self.postgres.replace((earliest, latest)).is_none() {
+            self.own = self.machine.clamp(earliest, latest);
+        }
+        let is_wrong = self.skew().abs() > TOLERANCE;
+        match (std::mem::replace(&mut self.has_complained, is_wrong), is_wrong) {
+            (false, true) => log::error!(
+                "this machine's clock differs from Postgres's by {} s; set both by NTP",
+                self.skew().num_seconds()
+            ),
+            (true, false) => log::warn!("this machine's clock agrees with Postgres's again"),
+            _ => {}
+        }
+    }
+
+    /// How far the machine's clock is ahead of Postgres's, at the least.
+    pub(crate) fn skew(&self) -> TimeDelta {
+        self.postgres.map_or(TimeDelta::zero(), |(earliest, latest)| {
+            self.machine - self.machine.clamp(earliest, latest)
+        })
+    }
+}
+
+fn median(a: Time, b: Time, c: Time) -> Time {
+    c.clamp(a.min(b), a.max(b))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The time after each pair of errors, in seconds, of the machine's clock and Postgres's.
+    fn errors_after(errors: &[(i64, i64)]) -> Vec<i64> {
+        let at = |seconds: i64| Time::from_timestamp(1_000_000 + seconds, 0).unwrap();
+        let mut clock = Clock::new(at(errors[0].0), Duration::ZERO);
+        let mut seen = Vec::new();
+        for (second, (machine, postgres)) in (0..).zip(errors) {
+            let uptime = Duration::from_secs(second as u64);
+            clock.read_postgres(&Reading {
+                asked: uptime,
+                answered: uptime,
+                time: at(second + postgres),
+                nodes: Vec::new(),
+            });
+            clock.read_machine(at(second + machine), uptime);
+            seen.push((clock.now(uptime).time - at(second)).num_seconds());
+        }
+        seen
+    }
+
+    #[test]
+    fn one_wrong_clock_changes_nothing_and_two_that_agree_are_followed() {
+        assert_eq!(errors_after(&[(0, 0), (3600, 0), (-3600, 0), (0, 3600), (3600, -3600), (0, 0)]), [0; 6]);
+        assert_eq!(errors_after(&[(60, 60), (0, 60), (0, 0)]), [60, 60, 0]);
+        assert_eq!(errors_after(&[(3600, 0), (0, 0)]), [0, 0]);
+    }
+}

@@ -1,0 +1,386 @@
+//! Who is bound: which user a public user identity stands for, where a user can be reached, and
+//! which node serves each client.
+
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+use mcx_model::{Permission, Services, User};
+use mcx_wire::{Refusal, Service, Time, Uri, info::Info};
+
+use crate::{
+    cluster::Cluster,
+    directory::Directory,
+    records::{Binding, Changed, Checkpoint, Client, Contact, Entity, Filed, Update, Version},
+    step::Step,
+    table::{Origin, Removal, Table},
+    time::Stamp,
+};
+
+/// How long a client whose authorisation has lapsed is still told of what has ended.
+const LAPSED_LIFETIME: TimeDelta = TimeDelta::days(7);
+
+/// Who makes a request: a client bound here, or a user whom a peer function vouches for.
+#[derive(Debug, Clone)]
+pub(crate) struct Originator {
+    pub(crate) client: Client,
+    pub(crate) profile: Arc<User>,
+}
+
+impl Originator {
+    /// The user that a peer function names as calling.
+    pub(crate) fn vouched_for(
+        directory: &Directory,
+        service: Service,
+        peer: &Uri,
+        info: &Info,
+    ) -> Option<Self> {
+        let (user, profile) = directory.users().find(info.calling_user_id.as_ref()?, service)?;
+        Some(Self { client: user.at(peer), profile })
+    }
+
+    pub(crate) fn user(&self) -> &Entity {
+        &self.client.user
+    }
+}
+
+/// A service authorisation that has been accepted.
+pub(crate) struct Authorisation<'a> {
+    pub(crate) from: &'a Originator,
+    pub(crate) client_id: &'a str,
+    pub(crate) expires: u32,
+    pub(crate) has_token: bool,
+    pub(crate) by_register: bool,
+    pub(crate) registration: Option<&'a str>,
+    /// It is no refresh: the client has just started.
+    pub(crate) is_start: bool,
+}
+
+/// How an address stands to a user who has records at it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Bound,
+    /// Its authorisation has lapsed. The client may be in a tunnel, and still believe what it was told.
+    Lapsed,
+    /// It was the user's `public_id`, which is now this. It is the same client with a new number.
+    Renumbered(Uri),
+    Gone,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Clients {
+    contacts: Table<Contact>,
+    bindings: Table<Binding>,
+}
+
+impl Clients {
+    pub(crate) fn contacts(&self) -> &Table<Contact> {
+        &self.contacts
+    }
+
+    pub(crate) fn bindings(&self) -> &Table<Binding> {
+        &self.bindings
+    }
+
+    pub(crate) fn contact(&self, client: &Client) -> Option<&Contact> {
+        self.contacts.of(&client.user).iter().find(|contact| contact.address == client.address)
+    }
+
+    pub(crate) fn bindings_at<'c>(&'c self, client: &'c Client) -> impl Iterator<Item = &'c Binding> {
+        self.bindings.of(&client.user).iter().filter(|binding| binding.address == client.address)
+    }
+
+    /// When a device at this address last started afresh.
+    pub(crate) fn started(&self, client: &Client) -> Option<Stamp> {
+        self.bindings_at(client).filter_map(|binding| binding.started).max()
+    }
+
+    /// The user bound to `address`. Where it has several, the body may say which; else the latest counts.
+    pub(crate) fn identify(
+        &self,
+        directory: &Directory,
+        now: Time,
+        service: Service,
+        address: &Uri,
+        info: &Info,
+    ) -> Option<Originator> {
+        let originator = |user: Entity, address: &Uri| {
+            Some(Originator { profile: directory.users().of(&user)?.clone(), client: user.at(address) })
+        };
+        let key = address.key();
+        let live = self.bindings.about(service, &key).filter(|binding| binding.expires_at > now);
+        let candidates =
+            live.filter_map(|binding| Some((binding, originator(binding.entity(), &binding.address)?)));
+        let best = candidates.max_by_key(|(binding, from)| {
+            (
+                info.request_uri.as_ref() == Some(&from.profile.mc_id),
+                info.client_id.as_ref() == Some(&binding.client_id),
+                binding.started.unwrap_or(binding.since.into()),
+            )
+        });
+        if let Some((_, from)) = best {
+            return Some(from);
+        }
+        let (address, id) = directory.with_public_id(address)?;
+        originator(Entity::new(id, service), address)
+    }
+
+    /// The client whose plain location reports come from `address`, if it may report.
+    pub(crate) fn reporter(
+        &self,
+        directory: &Directory,
+        now: Time,
+        service: Service,
+        address: &Uri,
+    ) -> Option<Client> {
+        let from = self.identify(directory, now, service, address, &Info::default())?;
+        from.profile.may(Permission::ReportLocation).then_some(from.client)
+    }
+
+    /// The services in which the host may answer plain location reports from `address` by itself.
+    pub(crate) fn admission(&self, directory: &Directory, now: Time, address: &Uri) -> Services {
+        if directory.is_peer_function(address) {
+            return Services::NONE;
+        }
+        let may_report = |service: &Service| self.reporter(directory, now, *service, address).is_some();
+        Service::ALL.into_iter().filter(may_report).collect()
+    }
+
+    /// The user's public identities, by authorisation or by provisioning.
+    pub(crate) fn bound_addresses(&self, directory: &Directory, user: &Entity) -> Vec<Uri> {
+        let Some(profile) = directory.users().of(user) else { return Vec::new() };
+        distinct(self.bindings.of(user).iter().map(|binding| &binding.address).chain(&profile.public_id))
+    }
+
+    pub(crate) fn is_bound(&self, directory: &Directory, client: &Client) -> bool {
+        directory.users().of(&client.user).is_some_and(|profile| {
+            profile.public_id.as_ref() == Some(&client.address)
+                || self.bindings_at(client).next().is_some()
+                || directory.is_peer_function(&client.address)
+        })
+    }
+
+    /// Whether requests for the user may go to this address: it is theirs, or was and is nobody else's.
+    pub(crate) fn is_reachable(&self, directory: &Directory, now: Time, client: &Client) -> bool {
+        let is_taken = || {
+            self.identify(directory, now, client.user.service, &client.address, &Info::default()).is_some()
+        };
+        self.is_bound(directory, client)
+            || (self.standing(directory, client) == Standing::Lapsed && !is_taken())
+    }
+
+    pub(crate) fn standing(&self, directory: &Directory, client: &Client) -> Standing {
+        let Some(profile) = directory.users().of(&client.user) else { return Standing::Gone };
+        if profile.public_id.as_ref() == Some(&client.address) || directory.is_peer_function(&client.address)
+        {
+            return Standing::Bound;
+        }
+        let has_binding = self.bindings_at(client).next().is_some();
+        let is_authorised =
+            self.contact(client).and_then(|contact| contact.authorised).unwrap_or(has_binding);
+        match (is_authorised, has_binding) {
+            (true, true) => Standing::Bound,
+            (true, false) => Standing::Lapsed,
+            (false, _) => profile.public_id.clone().map_or(Standing::Gone, Standing::Renumbered),
+        }
+    }
+
+    /// Whether a lapsed client has been away for too long to be told anything more.
+    pub(crate) fn is_lost(&self, step: &mut Step, client: &Client) -> bool {
+        let contact = self.contact(client);
+        contact.is_none_or(|contact| step.has_come(&client.user, contact.seen_at + LAPSED_LIFETIME))
+    }
+
+    pub(crate) fn bind(
+        &mut self,
+        step: &mut Step,
+        directory: &Directory,
+        cluster: &Cluster,
+        request: &Authorisation<'_>,
+    ) -> Result<(), Refusal> {
+        let Authorisation { from, client_id, .. } = *request;
+        let (user, now) = (from.user(), step.time());
+        let is_other = |other: &&Binding| other.client_id != client_id && other.expires_at > now;
+        let limit = from.profile.max_authorizations.unwrap_or(directory.settings().max_authorizations);
+        if self.bindings.of(user).iter().filter(is_other).count() >= limit as usize {
+            return Err(Refusal::TooManyAuthorisations);
+        }
+        let held = self.bindings.get(user, client_id);
+        let mut binding = Binding {
+            user: user.id.clone(),
+            service: user.service,
+            client_id: client_id.to_owned(),
+            address: from.client.address.clone(),
+            registered: request.by_register,
+            registration: request.registration.map(Box::from),
+            started: if request.is_start { Some(step.stamp()) } else { held.and_then(|held| held.started) },
+            since: held.map_or(now, |held| held.since),
+            expires_at: step.after(request.expires),
+            written_at: Version::default(),
+        };
+        // A binding made by REGISTER lasts as long as the registration, whatever the settings do.
+        if let Some(held) =
+            held.filter(|held| held.registered && held.address == binding.address && !request.by_register)
+        {
+            binding = Binding { started: binding.started, ..held.clone() };
+        }
+        self.bindings.affirm(step, binding);
+        if self.contact(&from.client).is_none() {
+            self.meet(step, directory, cluster, &from.client, false);
+        }
+        step.report(Changed::SignOfLife(from.client.clone()));
+        if let Some(mut contact) = self.contact(&from.client).cloned() {
+            if request.has_token {
+                contact.authorised = Some(true);
+            }
+            if request.is_start {
+                contact.configured = None;
+                step.report(Changed::Restarted(from.client.clone()));
+            }
+            self.contacts.put(step, contact);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn extend(&mut self, step: &mut Step, binding: Binding, expires: u32) {
+        self.bindings.affirm(step, Binding { expires_at: step.after(expires), ..binding });
+    }
+
+    pub(crate) fn unbind(&mut self, step: &mut Step, binding: &Binding, removal: Removal) {
+        self.bindings.remove(step, binding, removal);
+        if let Some(contact) = self.contact(&binding.entity().at(&binding.address)).cloned() {
+            let authorised = contact.authorised.or(Some(true));
+            self.contacts.amend(step, Contact { authorised, seen_at: step.time(), ..contact });
+        }
+    }
+
+    /// Notes a first sign of life, from which on the client is this node's. `is_in_use` says that
+    /// another node may have been sending to it even so.
+    pub(crate) fn meet(
+        &mut self,
+        step: &mut Step,
+        directory: &Directory,
+        cluster: &Cluster,
+        client: &Client,
+        is_in_use: bool,
+    ) {
+        let earlier =
+            Some(cluster.responsible(None, &client.user.id)).filter(|node| is_in_use && **node != step.node);
+        let contact = Contact {
+            user: client.user.id.clone(),
+            service: client.user.service,
+            address: client.address.clone(),
+            authorised: Some(directory.public_id(&client.user) != Some(&client.address)),
+            node: step.node.clone(),
+            taken_at: None,
+            taken_from: earlier.map(|node| [node.clone()].into()),
+            seen_at: step.time(),
+            configured: None,
+            checkpoint: None,
+            written_at: Version::default(),
+        };
+        self.contacts.put(step, contact);
+    }
+
+    /// A client moves to the node that took its latest report, since only that one knows where it is.
+    pub(crate) fn take_over(&mut self, step: &mut Step, cluster: &Cluster, client: &Client, reported: Stamp) {
+        let Some(contact) = self.contact(client) else { return };
+        let earlier = cluster.responsible(Some(&contact.node), &client.user.id);
+        let mut taken_from: Vec<_> = contact.taken_from.iter().flatten().chain([earlier]).cloned().collect();
+        taken_from.retain(|node| cluster.is_peer(Some(node)));
+        taken_from.sort();
+        taken_from.dedup();
+        let contact = Contact {
+            node: step.node.clone(),
+            taken_at: Some(reported),
+            taken_from: (!taken_from.is_empty()).then(|| taken_from.into()),
+            seen_at: step.time(),
+            ..contact.clone()
+        };
+        self.contacts.put(step, contact);
+    }
+
+    /// Confirms that this node has stopped sending to the user's clients that others have taken. Its
+    /// earlier writes are seen no later than this one, so the other node learns what is still in flight.
+    pub(crate) fn let_go(&mut self, step: &mut Step, user: &Entity) {
+        let me = step.node.clone();
+        for contact in
+            self.contacts.select(user, |contact| contact.taken_from.iter().flatten().any(|node| *node == me))
+        {
+            let rest: Box<[_]> =
+                contact.taken_from.iter().flatten().filter(|node| **node != me).cloned().collect();
+            self.contacts.amend(step, Contact { taken_from: (!rest.is_empty()).then_some(rest), ..contact });
+        }
+    }
+
+    /// Tells the client's own node that the client is in coverage.
+    pub(crate) fn pass_on_sign_of_life(&mut self, step: &mut Step, client: &Client) {
+        if let Some(contact) = self.contact(client).cloned() {
+            self.contacts.amend(step, Contact { seen_at: step.time(), ..contact });
+        }
+    }
+
+    pub(crate) fn set_checkpoint(&mut self, step: &mut Step, client: &Client, checkpoint: Checkpoint) {
+        if let Some(contact) = self.contact(client).cloned() {
+            self.contacts.put(step, Contact { checkpoint: Some(Box::new(checkpoint)), ..contact });
+        }
+    }
+
+    pub(crate) fn set_configured(&mut self, step: &mut Step, client: &Client, digest: String) {
+        if let Some(contact) = self.contact(client).cloned() {
+            self.contacts.put(step, Contact { configured: Some(digest.into()), ..contact });
+        }
+    }
+
+    /// A client at its user's `public_id` with no binding left is bound by provisioning again.
+    pub(crate) fn note_provisioned(&mut self, step: &mut Step, directory: &Directory, client: &Client) {
+        let Some(contact) = self.contact(client).filter(|contact| contact.authorised == Some(true)) else {
+            return;
+        };
+        if directory.public_id(&client.user) == Some(&client.address)
+            && self.bindings_at(client).next().is_none()
+        {
+            self.contacts.amend(step, Contact { authorised: Some(false), ..contact.clone() });
+        }
+    }
+
+    /// Moves the client to the user's new `public_id`.
+    pub(crate) fn renumber(&mut self, step: &mut Step, client: &Client, address: &Uri) {
+        for binding in self.bindings.select(&client.user, |binding| binding.address == client.address) {
+            self.bindings.put(step, Binding { address: address.clone(), ..binding });
+        }
+        let is_known = self.contact(&client.user.at(address)).is_some();
+        if let Some(contact) = self.contact(client).filter(|_| !is_known).cloned() {
+            self.contacts.put(step, Contact { address: address.clone(), authorised: Some(false), ..contact });
+        }
+    }
+
+    pub(crate) fn forget(&mut self, step: &mut Step, client: &Client) {
+        if let Some(contact) = self.contact(client).cloned() {
+            self.contacts.expire(step, &contact);
+        }
+    }
+
+    pub(crate) fn apply_contact(&mut self, step: &mut Step, update: Update<Contact>, origin: Origin) -> bool {
+        if let Update::Put(new) = &update
+            && let client = new.entity().at(&new.address)
+            && self.contact(&client).is_some_and(|held| held.seen_at != new.seen_at)
+        {
+            step.report(Changed::SignOfLife(client));
+        }
+        self.contacts.apply(step, update, origin)
+    }
+
+    pub(crate) fn apply_binding(&mut self, step: &mut Step, update: Update<Binding>, origin: Origin) -> bool {
+        self.bindings.apply(step, update, origin)
+    }
+}
+
+pub(crate) fn distinct<'u>(addresses: impl Iterator<Item = &'u Uri>) -> Vec<Uri> {
+    let mut found = Vec::new();
+    for address in addresses {
+        if !found.contains(address) {
+            found.push(address.clone());
+        }
+    }
+    found
+}

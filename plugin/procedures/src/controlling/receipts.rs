@@ -1,0 +1,88 @@
+//! Receipts (§6.3.3.1.20), by which a client learns how its own alert stands.
+
+use mcx_wire::info::Info;
+
+use super::{Controlling, EmergencyRequest};
+use crate::{
+    notices::Message,
+    records::{Alert, Client, OwnAlert, Series},
+};
+
+/// A client stays in cancel-pending until it has its receipt, so that is offered for a long time.
+const RECEIPT_LIFETIME_S: u32 = 86_400;
+
+impl Controlling<'_> {
+    pub(super) fn confirm_alert(&mut self, alert: &Alert) {
+        let Some(raiser) = alert.raiser() else { return };
+        let indicators = match alert.group {
+            Some(_) => Info { alert_ind: Some(true), alert_ind_rcvd: Some(true), ..Info::default() },
+            None => Info {
+                adhoc_alert_ind: Some(true),
+                adhoc_alert_ind_rcvd: Some(true),
+                adhoc_criteria: alert.criteria.clone(),
+                ..Info::default()
+            },
+        };
+        let own_alert = Some(OwnAlert { series: alert.series(), stands: true });
+        self.queue_receipt(
+            &raiser,
+            &alert.series(),
+            Info { client_id: alert.client_id.clone(), ..indicators },
+            own_alert,
+        );
+    }
+
+    pub(super) fn confirm_cancellation(
+        &mut self,
+        request: &EmergencyRequest,
+        series: Series,
+        indicators: Info,
+        ends_own_alert: bool,
+    ) {
+        let own_alert = ends_own_alert.then(|| OwnAlert { series: series.clone(), stands: false });
+        let info = Info { client_id: request.info.client_id.clone(), ..indicators };
+        self.queue_receipt(&request.from.client, &series, info, own_alert);
+    }
+
+    /// A client that has restarted has forgotten its own alerts too, and could not cancel them.
+    pub(crate) fn confirm_alerts_again(&mut self, client: &Client) {
+        let own: Vec<_> = self
+            .alerts
+            .raised_by(&client.user)
+            .filter(|alert| alert.address.as_ref() == Some(&client.address))
+            .cloned()
+            .collect();
+        own.iter().for_each(|alert| self.confirm_alert(alert));
+    }
+
+    /// Tells a client once more how a series stands, if it is its user's own.
+    pub(crate) fn repeat_own_alert(&mut self, client: &Client, series: &Series) {
+        let service = client.user.service;
+        let latest =
+            self.alerts.current(service, series).or_else(|| self.alerts.history(service, series).next());
+        match latest.filter(|alert| alert.originator == client.user.id).cloned() {
+            Some(alert) if alert.is_outstanding() && alert.address.as_ref() == Some(&client.address) => {
+                self.confirm_alert(&alert)
+            }
+            Some(alert) => self.deliveries.tell_raiser(self.step, client, &alert),
+            None => {}
+        }
+    }
+
+    fn queue_receipt(&mut self, client: &Client, series: &Series, info: Info, own_alert: Option<OwnAlert>) {
+        let Some(profile) = self.directory.users().of(&client.user) else { return };
+        let device = info.client_id.as_deref().unwrap_or_default();
+        let topic = ["receipt", &series.group.key(), &series.originator.key(), device].join(" ");
+        let receipt = Info {
+            request_uri: Some(profile.mc_id.clone()),
+            calling_group_id: Some(series.group.clone()),
+            ..info
+        };
+        let (from, body) = (self.directory.controlling_psi().clone(), receipt.body(client.user.service));
+        self.notices.queue(
+            self.step,
+            client,
+            Message { topic, from, body, lifetime_s: RECEIPT_LIFETIME_S, own_alert },
+        );
+    }
+}

@@ -1,0 +1,460 @@
+//! Gets each alert, and then its end, to each client concerned (§6.3.3.1.11, §6.3.3.1.12), late
+//! arrivals included (TS 24.282 §16.2.3.3).
+//!
+//! The unit of work is one client and one series. Its cost does not depend on how many other alerts
+//! are outstanding.
+
+mod bodies;
+mod progress;
+mod store;
+
+use std::{collections::VecDeque, sync::Arc};
+
+use chrono::TimeDelta;
+use mcx_wire::{
+    Outgoing, Response, Service, Time, Uri,
+    body::{Body, digest},
+};
+
+use self::{progress::Arrival, store::Store};
+use crate::{
+    Map,
+    affiliations::Affiliations,
+    alerts::Adhoc,
+    clients::Clients,
+    cluster::{Cluster, Reach, Role},
+    effect::EventKind,
+    notices::Notices,
+    records::{Alert, Belief, Changed, Client, Delivery, Entity, Filed, Progress, Series, Status, Update},
+    sending::{Purpose, Sending, Stream, Topic},
+    situation::Situation,
+    step::Step,
+    table::Origin,
+    time::Stamp,
+};
+
+/// How long a cancellation is offered to a client that never answers.
+const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
+/// The most requests in flight to one client about one group. A radio cannot take hundreds at once,
+/// and one that is silent must not hold as many transactions.
+const WINDOW: usize = 8;
+
+/// What deliveries depend on.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    pub(crate) situation: Situation<'a>,
+    pub(crate) clients: &'a Clients,
+    pub(crate) affiliations: &'a Affiliations,
+    pub(crate) notices: &'a Notices,
+    pub(crate) cluster: &'a Cluster,
+}
+
+#[derive(Debug, Default)]
+struct Window {
+    in_flight: usize,
+    /// The series that wait for room, oldest first. One may come more than once.
+    waiting: VecDeque<Series>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Deliveries {
+    store: Store,
+    /// By client and group, while anything is in flight or waits.
+    windows: Map<(Client, Uri), Window>,
+}
+
+/// One client and one series, being brought up to date.
+struct Task<'a> {
+    view: View<'a>,
+    client: &'a Client,
+    series: &'a Series,
+    role: Role,
+    /// A request about the series is on its way, from this node or another.
+    is_in_flight: bool,
+}
+
+impl Deliveries {
+    pub(crate) fn of<'d>(&'d self, user: &'d Entity) -> impl Iterator<Item = &'d Delivery> {
+        self.store.of(user)
+    }
+
+    pub(crate) fn at<'d>(
+        &'d self,
+        client: &'d Client,
+        series: &Series,
+    ) -> impl Iterator<Item = &'d Delivery> + use<'d> {
+        self.store.get(client, series)
+    }
+
+    pub(crate) fn in_series(
+        &self,
+        service: Service,
+        series: &Series,
+    ) -> impl Iterator<Item = &Delivery> + use<'_> {
+        self.store.in_series(service, series)
+    }
+
+    pub(crate) fn users(&self) -> impl Iterator<Item = &Entity> {
+        self.store.users()
+    }
+
+    /// The series in which something may be due to the client, the oldest alerts first.
+    pub(crate) fn series_for(&self, view: View<'_>, client: &Client, now: Time) -> Vec<Series> {
+        let alerts = view.situation.alerts;
+        let groups = view.affiliations.at(client).map(|row| Entity::new(&row.group, row.service));
+        let outstanding = groups.flat_map(|group| alerts.on_group(&group)).map(|alert| alert.series());
+        let held = self.of(&client.user).filter(|row| row.address == client.address).map(Delivery::series);
+        outstanding.chain(self.adhoc_changes(view.situation, client, now)).chain(held).collect()
+    }
+
+    /// The ad hoc alerts that the client has come to match or ceased to (§12.1A.3.3).
+    pub(crate) fn adhoc_changes(&self, situation: Situation<'_>, client: &Client, now: Time) -> Vec<Series> {
+        let has_changed = |Adhoc { alert, scope }: &&Adhoc| {
+            let was_in = self.is_picked(client, alert);
+            situation.matches_adhoc(alert, scope, client, was_in, now) != was_in
+        };
+        situation.alerts.adhoc().iter().filter(has_changed).map(|adhoc| adhoc.alert.series()).collect()
+    }
+
+    fn is_picked(&self, client: &Client, alert: &Alert) -> bool {
+        self.at(client, &alert.series()).any(|row| row.alert == alert.id && row.state != Progress::Cancelling)
+    }
+
+    /// Records what the client is due in the series, and sends it if it may go.
+    pub(crate) fn deliver(
+        &mut self,
+        step: &mut Step,
+        view: View<'_>,
+        sending: &mut Sending,
+        client: &Client,
+        series: &Series,
+    ) {
+        let is_busy = sending.is_busy(&stream(client, series));
+        let mut rows: Vec<Delivery> = self.at(client, series).cloned().collect();
+        let me = Some(step.node.clone());
+        for row in rows.iter_mut().filter(|row| row.sender == me && !is_busy) {
+            // This node has restarted since, or another has written the row. The response is unknown.
+            row.sender = None;
+            self.amend(step, row.clone());
+        }
+        let role = view.cluster.role(step, client, view.clients.contact(client));
+        // Writing beside another node's request could wipe out its claim, or the response to it.
+        let is_claimed = rows.iter().any(|row| view.cluster.must_wait_for(row.sender.as_ref()));
+        if role != Role::Bystander && !is_claimed {
+            let is_in_flight =
+                is_busy || view.notices.is_receipt_in_flight(view.cluster, sending, client, series);
+            self.bring_up_to_date(step, sending, &Task { view, client, series, role, is_in_flight }, rows);
+        }
+        self.admit_next(step, client, &series.group);
+    }
+
+    fn bring_up_to_date(
+        &mut self,
+        step: &mut Step,
+        sending: &mut Sending,
+        task: &Task<'_>,
+        mut rows: Vec<Delivery>,
+    ) {
+        let current = task.view.situation.alerts.current(task.client.user.service, task.series);
+        let due = current.and_then(|alert| Some((alert, self.arrival(step, task, alert)?)));
+        rows.sort_by(|a, b| a.alert.cmp(&b.alert));
+        let latest = match due {
+            Some((alert, _)) => rows.iter().position(|row| row.alert == alert.id).map(|at| rows.remove(at)),
+            None => rows.pop(),
+        };
+        let has_acted = match (due, latest) {
+            (Some((alert, arrival)), held) => self.tell_alert(step, sending, task, alert, arrival, held),
+            (None, Some(held)) => self.tell_end(step, sending, task, current, held),
+            (None, None) => false,
+        };
+        for earlier in
+            rows.into_iter().filter(|row| has_acted && (row.sender.is_none() || !task.is_in_flight))
+        {
+            self.save(step, Delivery { state: Progress::Superseded, sender: None, ..earlier }, false);
+        }
+    }
+
+    /// How the client has come to be due the alert, if it is.
+    fn arrival(&self, step: &Step, task: &Task<'_>, alert: &Alert) -> Option<Arrival> {
+        let Task { view, client, .. } = *task;
+        let directory = view.situation.directory;
+        if alert.originator == client.user.id || !view.clients.is_bound(directory, client) {
+            return None;
+        }
+        let started = view.clients.started(client).unwrap_or_default();
+        let Some(group) = &alert.group else {
+            let adhoc = view.situation.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id)?;
+            let matches = view.situation.matches_adhoc(
+                alert,
+                &adhoc.scope,
+                client,
+                self.is_picked(client, alert),
+                step.time(),
+            );
+            return matches.then_some(Arrival { stamp: started, due_at: step.time().max(alert.raised_at) });
+        };
+        let affiliations = view
+            .affiliations
+            .at(client)
+            .filter(|row| row.group == *group && row.status == Status::Affiliated);
+        let latest = affiliations
+            .max_by_key(|row| row.joined())
+            .filter(|_| directory.is_member(&client.user, group))?;
+        Some(Arrival { stamp: latest.joined().max(started), due_at: alert.raised_at.max(latest.since) })
+    }
+
+    /// Says whether it falls to this node.
+    fn tell_alert(
+        &mut self,
+        step: &mut Step,
+        sending: &mut Sending,
+        task: &Task<'_>,
+        alert: &Alert,
+        arrival: Arrival,
+        held: Option<Delivery>,
+    ) -> bool {
+        if !task.falls_to_this_node(alert, arrival.stamp) {
+            return false;
+        }
+        let delivery = match held {
+            Some(held) => held.when_due(arrival, step.time()),
+            None => Delivery {
+                arrived: Some(arrival.stamp),
+                ..Delivery::new(task.client, alert, Progress::Pending, arrival.due_at)
+            },
+        };
+        // TS 24.282 §16.2.3.3: late entry waits while the group has a communication.
+        let is_late = delivery.arrived() > alert.stamp() || delivery.last_status.is_some();
+        let is_communicating = |group| {
+            task.view.situation.groups.is_communicating(&Entity::new(group, alert.service), step.time())
+        };
+        let is_withheld = is_late && alert.group.as_ref().is_some_and(is_communicating);
+        if delivery.state == Progress::Pending && !is_withheld {
+            self.offer(step, sending, task, delivery, |recipient| bodies::notification(alert, recipient));
+        } else {
+            self.save(step, delivery, false);
+        }
+        true
+    }
+
+    /// For a client that has a delivery but is due no alert. Says whether it falls to this node.
+    fn tell_end(
+        &mut self,
+        step: &mut Step,
+        sending: &mut Sending,
+        task: &Task<'_>,
+        current: Option<&Arc<Alert>>,
+        held: Delivery,
+    ) -> bool {
+        let Task { view, client, series, .. } = *task;
+        let history = || view.situation.alerts.history(client.user.service, series);
+        let cancelled =
+            history().take_while(|alert| alert.id >= held.alert).find(|alert| alert.cancellation.is_some());
+        let ending = cancelled.or_else(|| history().next());
+        let falls_to_this_node =
+            task.role.serves() || ending.is_some_and(|alert| task.falls_to_this_node(alert, held.arrived()));
+        if !falls_to_this_node {
+            return false;
+        }
+        let is_over = match current {
+            None => true,
+            // The end of an earlier one would make it believe that its user's present alert has ended.
+            Some(alert) if alert.originator == client.user.id => false,
+            Some(_) if cancelled.is_some() || held.state == Progress::Cancelling => true,
+            // It has left the group, or lapsed, and is told when the alert ends.
+            Some(alert)
+                if alert.group.is_some() || !view.clients.is_bound(view.situation.directory, client) =>
+            {
+                false
+            }
+            // Only the node that knows where the client is can tell that it has ceased to match.
+            Some(_) => task.role.serves(),
+        };
+        if !is_over {
+            return true;
+        }
+        let delivery = held.when_ended(step.time());
+        let since = ending
+            .and_then(|alert| alert.ended_at)
+            .map_or(delivery.due_at, |ended| ended.max(delivery.due_at));
+        if step.time() > since + CANCELLATION_LIFETIME {
+            self.save(step, Delivery { state: Progress::Abandoned, ..delivery }, false);
+        } else if view.clients.is_reachable(view.situation.directory, step.time(), client) {
+            let sent = delivery.clone();
+            self.offer(step, sending, task, delivery, |recipient| {
+                bodies::cancellation(&sent, ending.map(|alert| &**alert), recipient)
+            });
+        } else {
+            self.save(step, delivery, false);
+        }
+        true
+    }
+
+    /// Records the delivery, and sends what its state calls for if that may go now.
+    fn offer(
+        &mut self,
+        step: &mut Step,
+        sending: &mut Sending,
+        task: &Task<'_>,
+        mut delivery: Delivery,
+        body: impl FnOnce(&mcx_model::User) -> Body,
+    ) {
+        let directory = task.view.situation.directory;
+        let stream = stream(task.client, task.series);
+        let content = digest(&delivery.alert)
+            ^ delivery.arrived().micros()
+            ^ u64::from(delivery.state == Progress::Pending) << 63;
+        let may_go = !task.is_in_flight && sending.may_send(step, &stream, content);
+        let Some(recipient) =
+            directory.users().of(&task.client.user).filter(|_| may_go && self.take_room(task))
+        else {
+            return self.save(step, delivery, false);
+        };
+        delivery.attempts = delivery.attempts.saturating_add(1);
+        delivery.sender = Some(step.node.clone());
+        let request = Outgoing::from_function(
+            "MESSAGE",
+            delivery.service,
+            directory.controlling_psi(),
+            &delivery.address,
+            body(recipient),
+        );
+        self.save(step, delivery.clone(), true);
+        sending.send(step, stream, content, Purpose::Alert(Box::new(delivery)), request);
+    }
+
+    /// Takes a place in the client's window, or has the series wait for one.
+    fn take_room(&mut self, task: &Task<'_>) -> bool {
+        let window = self.windows.entry((task.client.clone(), task.series.group.clone())).or_default();
+        if window.in_flight < WINDOW {
+            window.in_flight += 1;
+            return true;
+        }
+        if !window.waiting.contains(task.series) {
+            window.waiting.push_back(task.series.clone());
+        }
+        false
+    }
+
+    fn admit_next(&mut self, step: &mut Step, client: &Client, group: &Uri) {
+        let key = (client.clone(), group.clone());
+        let Some(window) = self.windows.get_mut(&key).filter(|window| window.in_flight < WINDOW) else {
+            return;
+        };
+        match window.waiting.pop_front() {
+            Some(series) => step.report(Changed::Delivery(key.0, series)),
+            None if window.in_flight == 0 => drop(self.windows.remove(&key)),
+            None => {}
+        }
+    }
+
+    /// Call [`deliver`](Self::deliver) for the same client and series afterwards.
+    pub(crate) fn handle_response(
+        &mut self,
+        step: &mut Step,
+        sent: Delivery,
+        group: Option<mcx_model::Id>,
+        response: &Response,
+    ) {
+        let client = sent.client();
+        if let Some(window) = self.windows.get_mut(&(client.clone(), sent.group_uri.clone())) {
+            window.in_flight -= 1;
+        }
+        // If another node has closed it meanwhile, this request may have come after that one's.
+        let held =
+            self.at(&client, &sent.series()).find(|row| row.alert == sent.alert).unwrap_or(&sent).clone();
+        self.save(step, held.when_answered(&sent, response, step.time()), true);
+        if response.is_success() && sent.state == Progress::Pending {
+            let latency_s = (step.time() - sent.due_at).as_seconds_f64().max(0.0);
+            step.emit(EventKind::AlertDelivered, &client.user, |event| {
+                (event.alert, event.group, event.latency_s) = (Some(sent.alert), group, Some(latency_s));
+            });
+        }
+    }
+
+    fn save(&mut self, step: &mut Step, row: Delivery, was_sent: bool) {
+        if !was_sent && self.at(&row.client(), &row.series()).any(|held| *held == row) {
+            return;
+        }
+        if row.state != Progress::Superseded {
+            step.report_belief(was_sent, || (row.client(), Belief::Alert(Box::new(row.clone()))));
+        }
+        let stamp = step.stamp();
+        self.store.write(step, row, stamp);
+    }
+
+    /// Stores a changed copy of a delivery, unless another node has written it since.
+    fn amend(&mut self, step: &mut Step, row: Delivery) {
+        let stamp = row.stamp().next();
+        step.observe(stamp);
+        self.store.write(step, row, stamp);
+    }
+
+    /// Has the client that raised an alert told of its end, once nothing in the series is outstanding.
+    /// It clears its alert state only on seeing its own ID in `originated-by`.
+    pub(crate) fn tell_raiser(&mut self, step: &mut Step, raiser: &Client, alert: &Alert) {
+        let held = self.at(raiser, &alert.series()).find(|row| row.alert == alert.id).cloned();
+        let delivery =
+            held.unwrap_or_else(|| Delivery::new(raiser, alert, Progress::Cancelling, step.time()));
+        self.put_again(step, delivery);
+    }
+
+    /// Has the client told again of something that it may have been told wrongly.
+    pub(crate) fn repeat(&mut self, step: &mut Step, told: &Delivery) {
+        let mut rows: Vec<Delivery> = self.at(&told.client(), &told.series()).cloned().collect();
+        if rows.is_empty() {
+            rows.push(Delivery { sender: None, ..told.clone() });
+        }
+        rows.into_iter().for_each(|row| self.put_again(step, row));
+    }
+
+    /// Stores the delivery as one that has yet to get through.
+    fn put_again(&mut self, step: &mut Step, row: Delivery) {
+        let state = if matches!(row.state, Progress::Pending | Progress::Delivered) {
+            Progress::Pending
+        } else {
+            Progress::Cancelling
+        };
+        step.report(Changed::Delivery(row.client(), row.series()));
+        let stamp = step.stamp();
+        self.store.write(step, Delivery { state, ..row }, stamp);
+    }
+
+    /// The client has a new address. It is told again there, since it may be another radio after all.
+    pub(crate) fn renumber(&mut self, step: &mut Step, client: &Client, address: &Uri) {
+        for old in
+            self.of(&client.user).filter(|row| row.address == client.address).cloned().collect::<Vec<_>>()
+        {
+            self.repeat(step, &Delivery { address: address.clone(), ..old });
+        }
+    }
+
+    pub(crate) fn forget(&mut self, step: &mut Step, client: &Client) {
+        for row in
+            self.of(&client.user).filter(|row| row.address == client.address).cloned().collect::<Vec<_>>()
+        {
+            self.amend(step, Delivery { state: Progress::Abandoned, sender: None, ..row });
+        }
+    }
+
+    pub(crate) fn apply(&mut self, step: &mut Step, update: Update<Delivery>, origin: Origin) -> bool {
+        self.store.apply(step, update, origin)
+    }
+}
+
+impl Task<'_> {
+    /// A node that stands in tells only of what the client's own node cannot know: two senders
+    /// cannot keep an alert and its cancellation in order.
+    fn falls_to_this_node(&self, alert: &Alert, arrived: Stamp) -> bool {
+        match self.role {
+            Role::StandingIn { since, reach } => {
+                arrived > since || (reach == Reach::Nothing && alert.stamp() > since)
+            }
+            role => role.serves(),
+        }
+    }
+}
+
+pub(crate) fn stream(client: &Client, series: &Series) -> Stream {
+    Stream::new(client, Topic::Alert(series.clone()))
+}
