@@ -1,12 +1,12 @@
 //! What `ops/lab`, `ops/demo`, `ops/chaos` and `ops/bench` run once they have built it.
 
-use std::{path::PathBuf, process::ExitCode, sync::atomic::Ordering::Relaxed};
+use std::{net::Ipv4Addr, path::PathBuf, process::ExitCode, sync::atomic::Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use mcx_tools::{
     INTERRUPTED, bench, chaos, demo,
-    lab::{Lab, Options},
+    lab::{Lab, Options, link},
 };
 
 #[derive(Parser)]
@@ -30,26 +30,41 @@ enum Command {
     Chaos(chaos::Options),
     /// Measure the product beside its baselines.
     Bench(bench::Options),
+    /// Be a node's link to Postgres, between two loopback ports. The lab starts this.
+    #[command(hide = true)]
+    Link { listen: u16, postgres: u16 },
 }
 
 #[derive(Subcommand)]
 enum Action {
     /// Start an empty lab in the background, and write lab.json.
     Up(Options),
-    /// Start postgres, api, core, node0, node1… again.
+    /// Start postgres, api, core, node0, link0… again.
     Start { name: String },
     /// Stop one cleanly.
     Stop { name: String },
     /// Send SIGKILL to all its processes.
     Kill { name: String },
+    /// Set a node's wall clock so many seconds ahead of the true time. The lab needs --clocks.
+    Clock {
+        name: String,
+        #[arg(allow_negative_numbers = true)]
+        seconds: i64,
+    },
     /// Stop everything, and discard the database.
     Down,
 }
 
 fn run() -> Result<()> {
     let command = Command::parse();
-    ctrlc::set_handler(|| INTERRUPTED.store(true, Relaxed))?;
+    // A link has nothing to take down, so a signal may simply end it.
+    if !matches!(command, Command::Link { .. }) {
+        ctrlc::set_handler(|| INTERRUPTED.store(true, Relaxed))?;
+    }
     match command {
+        Command::Link { listen, postgres } => {
+            link::relay((Ipv4Addr::LOCALHOST, listen).into(), (Ipv4Addr::LOCALHOST, postgres).into())
+        }
         Command::Chaos(options) => chaos::run(options),
         Command::Bench(options) => bench::run(&options),
         Command::Demo { once } => demo::run(once),
@@ -61,6 +76,7 @@ fn run() -> Result<()> {
                 Action::Start { name } => Lab::open(&dir)?.start(&name),
                 Action::Stop { name } => Lab::open(&dir)?.stop(&name),
                 Action::Kill { name } => Lab::open(&dir)?.kill(&name),
+                Action::Clock { name, seconds } => Lab::open(&dir)?.set_clock(&name, seconds),
                 Action::Down => Lab::open(&dir)?.down(),
             }
         }

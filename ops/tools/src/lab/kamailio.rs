@@ -1,6 +1,13 @@
 //! The configurations of the lab's Kamailio instances.
 
-use std::{fmt::Write, fs, net::SocketAddr, path::PathBuf, process::Command};
+use std::{
+    fmt::Write,
+    fs,
+    net::SocketAddr,
+    os::unix::fs::symlink,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::{Context, Result};
 
@@ -34,9 +41,25 @@ impl Lab {
         self.scratch.join(format!("{name}.ctl"))
     }
 
+    /// Searched for modules before the directory that all nodes share.
+    fn own_modules(&self, name: &str) -> PathBuf {
+        self.scratch.join(format!("{name}.modules"))
+    }
+
+    /// Gives one node another `libmcx.so`, from its next start on.
+    pub fn use_module(&self, node: &str, file: &Path) -> Result<()> {
+        self.node_index(node)?;
+        let file = file.canonicalize().with_context(|| format!("there is no module {}", file.display()))?;
+        let directory = self.own_modules(node);
+        fs::create_dir_all(&directory)?;
+        let _ = fs::remove_file(directory.join("mcx.so"));
+        Ok(symlink(file, directory.join("mcx.so"))?)
+    }
+
     /// The start of every configuration: sockets, the usual modules, and RPC.
     pub fn preamble(&self, name: &str, address: SocketAddr) -> Result<String> {
-        let path = quoted(format!("{}:{}", self.scratch.display(), module_path()?));
+        let own_modules = self.own_modules(name);
+        let path = quoted(format!("{}:{}:{}", own_modules.display(), self.scratch.display(), module_path()?));
         let mut text = format!(
             "#!KAMAILIO\ndebug=2\nchildren={}\nlisten=udp:{address}\nlisten=tcp:{address}\nauto_aliases=no\nmaxbuffer=8388608\n\
              tcp_rd_buf_size=65536\nmem_summary=0\nmpath={path}\n",
@@ -63,7 +86,7 @@ impl Lab {
             let name = format!("node{index}");
             let mut text = self.preamble(&name, node.sip)? + "include_file \"mcx.cfg\"\n";
             let defaults = [
-                ("db_url", self.database_url.clone()),
+                ("db_url", self.cluster.url_through(node.link.unwrap_or(self.cluster.address))),
                 ("participating_psi", self.participating_psi.clone()),
                 ("controlling_psi", self.controlling_psi.clone()),
                 ("peer_functions", self.peer_psi.clone()),

@@ -1,13 +1,15 @@
 //! A private Postgres, Kamailio nodes and `mcx-admin`, on free loopback ports.
 
+mod clock;
 pub mod kamailio;
+pub mod link;
 pub mod postgres;
 pub mod process;
 
 use std::{
     collections::BTreeMap,
     fs,
-    net::SocketAddr,
+    net::{SocketAddr, TcpStream},
     os::unix::fs::{OpenOptionsExt, symlink},
     path::{Path, PathBuf},
     process::Command,
@@ -51,6 +53,18 @@ pub struct Options {
     /// The end of each node's configuration, in place of the lab's `request_route`.
     #[arg(long, value_name = "FILE", value_parser = |path: &str| fs::read_to_string(path))]
     pub script: Option<String>,
+    /// Give each node a link of its own to Postgres, called link0, link1…, which can be stopped.
+    #[arg(long)]
+    #[serde(default)]
+    pub links: bool,
+    /// Give each node a wall clock of its own, which `clock` sets. This needs libfaketime.
+    #[arg(long)]
+    #[serde(default)]
+    pub clocks: bool,
+    /// Another libmcx.so for one node, such as an earlier release's; may be repeated.
+    #[arg(long = "module", value_name = "NODE=FILE", value_parser = assignment)]
+    #[serde(default)]
+    pub modules: Vec<(String, String)>,
 }
 
 impl Default for Options {
@@ -63,6 +77,9 @@ impl Default for Options {
             api_arguments: Vec::new(),
             kamailio_arguments: Vec::new(),
             script: None,
+            links: false,
+            clocks: false,
+            modules: Vec::new(),
         }
     }
 }
@@ -83,6 +100,15 @@ pub struct Node {
     /// Of its main process; null while it is stopped.
     pub pid: Option<u32>,
     pub metrics: SocketAddr,
+    /// Where it reaches Postgres, if the lab has links.
+    pub link: Option<SocketAddr>,
+}
+
+impl Node {
+    fn on_free_ports(options: &Options) -> Result<Self> {
+        let link = if options.links { Some(free_port()?) } else { None };
+        Ok(Self { sip: free_port()?, pid: None, metrics: free_port()?, link })
+    }
 }
 
 /// This is `lab.json`.
@@ -140,9 +166,7 @@ impl Lab {
             controlling_psi: "sip:cf@mcx.example".into(),
             peer_psi: "sip:peer@mcx.example".into(),
             core: options.core.map_or_else(free_port, Ok)?,
-            nodes: (0..options.nodes)
-                .map(|_| Ok(Node { sip: free_port()?, pid: None, metrics: free_port()? }))
-                .collect::<Result<_>>()?,
+            nodes: (0..options.nodes).map(|_| Node::on_free_ports(&options)).collect::<Result<_>>()?,
             directory: directory.canonicalize()?,
             scratch: scratch.keep(),
             binaries,
@@ -156,6 +180,9 @@ impl Lab {
 
     fn start_all(&mut self) -> Result<()> {
         self.write_configurations()?;
+        for (node, file) in &self.options.modules {
+            self.use_module(node, Path::new(file))?;
+        }
         for name in self.names() {
             for leftover in ["log", "journal"] {
                 let _ = fs::remove_file(self.directory.join(format!("{name}.{leftover}")));
@@ -193,8 +220,11 @@ impl Lab {
     /// In the order in which they start.
     fn names(&self) -> Vec<String> {
         let nodes = (0..self.nodes.len()).map(|index| format!("node{index}"));
+        let link_count = if self.options.links { self.nodes.len() } else { 0 };
+        let links = (0..link_count).map(|index| format!("link{index}"));
         ["postgres".into(), "api".into()]
             .into_iter()
+            .chain(links)
             .chain(nodes)
             .chain(self.has_core().then(|| "core".into()))
             .collect()
@@ -207,6 +237,11 @@ impl Lab {
             self.names().join(", ")
         );
         Ok(())
+    }
+
+    fn node_index(&self, name: &str) -> Result<usize> {
+        let found = (0..self.nodes.len()).find(|index| name == format!("node{index}"));
+        found.with_context(|| format!("{name} is not one of the lab's nodes"))
     }
 
     pub fn client(&self) -> Api {
@@ -247,6 +282,11 @@ impl Lab {
         self.processes.get(name).is_some_and(|process| process.is_running())
     }
 
+    /// Whether it is running and not frozen.
+    fn is_working(&self, name: &str) -> bool {
+        self.processes.get(name).is_some_and(|process| process.is_running() && !process.is_frozen())
+    }
+
     /// Starts a process under `name`, to be stopped with the lab.
     pub fn launch(&mut self, name: &str, command: &mut Command) -> Result<()> {
         self.processes.remove(name);
@@ -277,8 +317,10 @@ impl Lab {
     /// Returns when it is ready. Without Postgres, a node is ready when it answers.
     pub fn start(&mut self, name: &str) -> Result<()> {
         self.start_without_waiting(name)?;
-        let has_database = self.is_running("postgres")
-            && !self.processes.get("postgres").is_some_and(|process| process.is_frozen());
+        if let Some(address) = self.link_address(name) {
+            return self.await_ready(name, || TcpStream::connect(address).is_ok());
+        }
+        let has_database = !self.is_cut_off(name);
         let is_announced = || {
             anyhow::Ok(
                 self.cluster
@@ -303,19 +345,34 @@ impl Lab {
         if self.is_running(name) {
             return Ok(());
         }
-        let mut command = match name {
-            "postgres" => self.cluster.server()?,
-            "api" => self.admin(),
-            _ => self.kamailio(name)?,
-        };
-        match name {
-            "postgres" => &mut command,
-            "api" => command
-                .args(["serve", "--json", "--listen", self.api.trim_start_matches("http://")])
-                .args(&self.options.api_arguments),
-            _ => command.arg("-DD"),
-        };
+        let mut command = self.command(name)?;
         self.launch(name, &mut command)
+    }
+
+    /// What starts the process of that name.
+    fn command(&self, name: &str) -> Result<Command> {
+        if name == "postgres" {
+            return self.cluster.server();
+        }
+        if name == "api" {
+            let mut command = self.admin();
+            command.args(["serve", "--json", "--listen", self.api.trim_start_matches("http://")]);
+            command.args(&self.options.api_arguments);
+            return Ok(command);
+        }
+        if let Some(address) = self.link_address(name) {
+            return Ok(self.link_command(address));
+        }
+        let mut command = self.kamailio(name)?;
+        command.arg("-DD");
+        if self.has_own_clock(name) {
+            self.give_own_clock(name, &mut command)?;
+        }
+        Ok(command)
+    }
+
+    fn has_own_clock(&self, name: &str) -> bool {
+        self.options.clocks && self.node_index(name).is_ok()
     }
 
     pub fn stop(&mut self, name: &str) -> Result<()> {
@@ -332,7 +389,13 @@ impl Lab {
 
     fn end(&mut self, name: &str, end: impl FnOnce(Process) -> Result<()>) -> Result<()> {
         let result = match self.processes.remove(name) {
-            Some(process) => end(process).with_context(|| format!("{name} had to be killed")),
+            Some(process) => {
+                let result = end(process).with_context(|| format!("{name} had to be killed"));
+                if self.has_own_clock(name) {
+                    clock::clean_up_after(process.pid);
+                }
+                result
+            }
             None => self.check_name(name),
         };
         self.save().and(result)
@@ -348,8 +411,12 @@ impl Lab {
     /// Stops everything and discards the database. Logs and configurations stay.
     pub fn down(&mut self) -> Result<()> {
         let mut names: Vec<String> = self.processes.keys().cloned().collect();
-        names.sort_by_key(|name| name.starts_with("postgres"));
-        self.freeze("postgres", false);
+        // A node that stops has last words for Postgres.
+        let serves_nodes = |name: &String| name.starts_with("postgres") || name.starts_with("link");
+        names.sort_by_key(serves_nodes);
+        for name in names.iter().filter(|name| serves_nodes(name)) {
+            self.freeze(name, false);
+        }
         let results: Vec<_> = names.iter().map(|name| self.stop(name)).collect();
         let _ = fs::remove_dir_all(&self.scratch);
         results.into_iter().collect()

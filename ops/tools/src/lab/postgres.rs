@@ -70,7 +70,12 @@ impl Cluster {
     }
 
     pub fn url(&self) -> String {
-        format!("postgres://mcx:{}@{}/postgres", self.password, self.address)
+        self.url_through(self.address)
+    }
+
+    /// The URL for one who reaches it at another address.
+    pub fn url_through(&self, address: SocketAddr) -> String {
+        format!("postgres://mcx:{}@{address}/postgres", self.password)
     }
 
     /// Call only when it is not running.
@@ -103,6 +108,24 @@ impl Cluster {
         let cut =
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name ~ '^mcx node'";
         Ok(self.connect()?.batch_execute(cut)?)
+    }
+
+    /// Replaces all that the database holds with a plain dump. Nothing else may be using it.
+    pub fn restore(&self, dump: &Path) -> Result<()> {
+        self.connect()?.batch_execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")?;
+        let mut psql = Command::new(program("psql")?);
+        psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--dbname", &self.url(), "--file"]).arg(dump);
+        output(&mut psql).map(drop)
+    }
+
+    /// How many notices the nodes have yet to repeat because a fault left them in doubt.
+    pub fn doubts(&self) -> Result<usize> {
+        let mut database = self.connect()?;
+        let has_table: bool = database.query_one("SELECT to_regclass('doubts') IS NOT NULL", &[])?.get(0);
+        if !has_table {
+            return Ok(0);
+        }
+        Ok(database.query("SELECT FROM doubts", &[])?.len())
     }
 
     pub fn connect(&self) -> Result<postgres::Client> {
