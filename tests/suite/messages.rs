@@ -17,6 +17,10 @@ pub fn uri(element: &str, name: &str) -> String {
     format!("<{element} type=\"Normal\"><$URI>sip:{name}@mcx.example</$URI></{element}>")
 }
 
+pub fn client_id(client: &str) -> String {
+    format!("<$-client-id><$String>{client}</$String></$-client-id>")
+}
+
 pub fn info(about: &str, more: &str) -> (&'static str, String) {
     (
         INFO,
@@ -107,12 +111,11 @@ impl World {
     }
 
     pub fn emergency(&mut self, name: &str, group: &str, elements: &str) -> Text {
-        self.request(
-            name,
-            "MESSAGE",
-            ICSI,
-            &[info(group, &format!("{elements}<$-client-id><$String>cab</$String></$-client-id>"))],
-        )
+        self.emergency_as(name, "cab", group, elements)
+    }
+
+    pub fn emergency_as(&mut self, name: &str, client: &str, group: &str, elements: &str) -> Text {
+        self.request(name, "MESSAGE", ICSI, &[info(group, &format!("{elements}{}", client_id(client)))])
     }
 
     /// An alert or a cancellation on the yard that is accepted, with its receipt.

@@ -6,10 +6,10 @@ use std::{
     path::{Path, PathBuf},
     process::{Command, Stdio},
     sync::mpsc::Receiver,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use mcx_tools::lab::{Options, Temporary};
+use mcx_tools::lab::{Lab, Options, Temporary};
 use mcx_ue::{Endpoint, Incoming, Peer};
 use mcx_wire::{body::Parts, sip::Message};
 use serde_json::{Value, json};
@@ -26,7 +26,8 @@ pub fn shared(path: &str) -> Option<PathBuf> {
     if !path.exists() {
         static SAID: std::sync::Once = std::sync::Once::new();
         // Not `eprintln!`, which the test runner hides when a test passes.
-        let note = b"SKIPPED: checks against schemas and geodata, because ../shared is absent\n";
+        let note =
+            b"SKIPPED: checks against schemas, geodata and released data, because ../shared is absent\n";
         SAID.call_once(|| std::io::stderr().write_all(note).unwrap());
     }
     path.exists().then_some(path)
@@ -54,17 +55,20 @@ impl Text {
     }
 
     /// The text of an element, wrapped or plain.
-    #[track_caller]
-    pub fn says(self, element: &str, value: &str) -> Self {
+    pub fn value(&self, element: &str) -> Option<&str> {
         let start = self
             .0
             .split_once(&format!("{element}>"))
             .into_iter()
             .chain(self.0.split_once(&format!("{element} type=\"Normal\">")));
-        let found = start
+        start
             .min_by_key(|(before, _)| before.len())
-            .and_then(|(_, rest)| rest.split_once("</")?.0.rsplit('>').next());
-        assert_eq!(found, Some(value), "<{element}> in:\n{}", self.0);
+            .and_then(|(_, rest)| rest.split_once("</")?.0.rsplit('>').next())
+    }
+
+    #[track_caller]
+    pub fn says(self, element: &str, value: &str) -> Self {
+        assert_eq!(self.value(element), Some(value), "<{element}> in:\n{}", self.0);
         self
     }
 
@@ -106,6 +110,13 @@ impl Text {
     }
 }
 
+/// The user and the group that [`World::barrier`] acts on.
+pub fn provision_barrier(lab: &Lab) {
+    let api = lab.client();
+    api.expect("PUT", "/users/barrier", &json!({"mc_id": "sip:barrier@mcx.example"})).unwrap();
+    api.expect("PUT", "/groups/barrier", &json!({"group_id": "sip:barrier@groups.example"})).unwrap();
+}
+
 pub struct Real {
     pub lab: Temporary,
     pub core: Endpoint,
@@ -115,6 +126,26 @@ pub struct Real {
     /// Where requests go instead of to that node.
     pub front: Option<SocketAddr>,
     pub tcp: bool,
+}
+
+/// Whether the request goes to `sip:<name>@…`.
+fn is_for(name: &str, request: &str) -> bool {
+    request.split(' ').nth(1).unwrap().starts_with(&format!("sip:{name}@"))
+}
+
+impl Real {
+    /// Answers the next request to `sip:<name>@…`, if one has come or comes before the deadline.
+    pub fn answer_by(&mut self, deadline: Instant, name: &str, status: u16) -> Option<Text> {
+        loop {
+            if let Some(at) = self.waiting.iter().position(|request| is_for(name, &request.packet.text())) {
+                let request = self.waiting.remove(at);
+                request.reply(status);
+                return Some(Text(request.packet.text()));
+            }
+            let patience = deadline.saturating_duration_since(Instant::now());
+            self.waiting.push(self.incoming.recv_timeout(patience).ok()?);
+        }
+    }
 }
 
 enum Backend {
@@ -135,10 +166,7 @@ impl World {
     pub fn real(options: Options) -> Self {
         let (core, incoming) = Endpoint::bind(([127, 0, 0, 1], 0).into()).unwrap();
         let lab = Temporary::up(Options { core: Some(core.address()), ..options }).unwrap();
-        lab.client().expect("PUT", "/users/barrier", &json!({"mc_id": "sip:barrier@mcx.example"})).unwrap();
-        lab.client()
-            .expect("PUT", "/groups/barrier", &json!({"group_id": "sip:barrier@groups.example"}))
-            .unwrap();
+        provision_barrier(&lab);
         Self {
             backend: Backend::Real(Box::new(Real {
                 lab,
@@ -186,6 +214,21 @@ impl World {
             .unwrap();
             lab.await_nodes(&format!("groups: {count}")).unwrap();
         }
+    }
+
+    /// The header that shows which node sent a request.
+    pub fn via(&mut self, node: usize) -> String {
+        format!("Via: SIP/2.0/UDP {}", self.host().lab.nodes[node].sip)
+    }
+
+    /// Makes `name` a client of that node, by a report from `place`.
+    pub fn settle(&mut self, name: &str, node: usize, place: (f64, f64)) {
+        self.on(node).report(name, place, "");
+        self.awaits_rows(
+            &format!("SELECT FROM clients WHERE \"user\" = '{name}' AND node = 'node{node}'"),
+            1,
+        );
+        self.barrier();
     }
 
     fn provision(&mut self, path: &str, body: Option<&Value>) {
@@ -266,25 +309,22 @@ impl World {
 
     #[track_caller]
     pub fn answers(&mut self, name: &str, status: u16) -> Text {
-        let is_for = |text: &str| text.split(' ').nth(1).unwrap().starts_with(&format!("sip:{name}@"));
         let text = match &mut self.backend {
             Backend::Pure(simulation) => {
-                let at = simulation.sent.iter().position(|(_, text)| is_for(text)).expect("nothing was sent");
+                let at = simulation
+                    .sent
+                    .iter()
+                    .position(|(_, text)| is_for(name, text))
+                    .expect("nothing was sent");
                 let (number, text) = simulation.sent.remove(at).unwrap();
                 simulation.answer(number, status);
-                text
+                Text(text)
             }
-            Backend::Real(real) => loop {
-                if let Some(request) =
-                    real.waiting.extract_if(.., |request| is_for(&request.packet.text())).next()
-                {
-                    request.reply(status);
-                    break request.packet.text();
-                }
-                real.waiting.push(real.incoming.recv_timeout(PATIENCE).expect("nothing was sent"));
-            },
+            Backend::Real(real) => {
+                real.answer_by(Instant::now() + PATIENCE, name, status).expect("nothing was sent")
+            }
         };
-        Text(text).validated()
+        text.validated()
     }
 
     /// Nothing more has been sent to anybody.
