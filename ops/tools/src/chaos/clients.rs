@@ -1,6 +1,7 @@
 //! Clients that affiliate, alert, cancel, move and activate aliases at random.
 
 use std::{
+    collections::BTreeSet,
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
         mpsc::{self, Receiver},
@@ -11,9 +12,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
-use mcx_ue::{Endpoint, Incoming, Peer, Received};
+use mcx_ue::{Endpoint, Incoming, Peer};
 use mcx_wire::{
-    FOREVER, Outgoing, Service, Uri,
+    FOREVER, Outgoing, Uri,
     body::Body,
     info::Info,
     location::{Fix, Report},
@@ -21,45 +22,56 @@ use mcx_wire::{
 };
 
 use super::{
-    USERS,
-    history::{Beliefs, Truth, toggle},
+    SERVICE, USERS,
+    history::{Truth, toggle},
+    provisioning::{LONGITUDE, NORTH_LATITUDE, SOUTH_LATITUDE},
+    radios::Radios,
     uri, user,
 };
 use crate::{lab::Lab, wait_until};
 
-const SERVICE: Service = Service::Mcptt;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Clients {
     endpoint: Endpoint,
     nodes: Vec<Peer>,
     rng: Rng,
-    beliefs: Arc<Mutex<Beliefs>>,
+    radios: Arc<Mutex<Radios>>,
+    /// Those whom [`act`](Self::act) leaves out.
+    pub resting: BTreeSet<usize>,
     pub truth: Truth,
     pub requests: usize,
 }
 
 impl Clients {
-    /// They answer all that comes in with 200.
     pub fn new(lab: &Lab, (endpoint, incoming): (Endpoint, Receiver<Incoming>), rng: Rng) -> Self {
-        let beliefs = Arc::<Mutex<Beliefs>>::default();
-        let told = beliefs.clone();
+        let radios = Arc::new(Mutex::new(Radios::new()));
+        let receivers = radios.clone();
         thread::spawn(move || {
             for request in incoming {
-                let message = request.packet.message();
-                if let (Ok(received), Ok(mut told)) = (Received::classify(SERVICE, &message), told.lock()) {
-                    told.take(message.request_uri().as_ref(), received);
-                }
-                request.reply(200);
+                receivers.lock().unwrap_or_else(PoisonError::into_inner).take(request);
             }
         });
         // Over TCP, so that a request to a dead node is not sent again when it returns, long overtaken.
         let nodes = lab.nodes.iter().map(|node| Peer { address: node.sip, tcp: true }).collect();
-        Self { endpoint, nodes, rng, beliefs, truth: Truth::default(), requests: 0 }
+        Self { endpoint, nodes, rng, radios, resting: BTreeSet::new(), truth: Truth::default(), requests: 0 }
     }
 
-    pub fn beliefs(&self) -> MutexGuard<'_, Beliefs> {
-        self.beliefs.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn radios(&self) -> MutexGuard<'_, Radios> {
+        self.radios.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Those who can be reached believe in the right alerts.
+    pub fn check_alerts(&self) -> Result<()> {
+        let radios = self.radios();
+        radios.reachable().into_iter().try_for_each(|user| radios.beliefs.check_alerts(user, &self.truth))
+    }
+
+    /// They also know whether they are in the area.
+    pub fn check_beliefs(&self) -> Result<()> {
+        self.check_alerts()?;
+        let radios = self.radios();
+        radios.reachable().into_iter().try_for_each(|user| radios.beliefs.check_area(user, &self.truth))
     }
 
     /// Sends until a node answers 200. Like a dispatcher, it tries the user's own node first.
@@ -73,7 +85,7 @@ impl Clients {
         self.requests += 1;
         let request = Outgoing {
             method,
-            from: user(from),
+            from: self.radios().identity(from),
             to: uri("pf"),
             headers,
             body: Some(body.clone()),
@@ -98,7 +110,7 @@ impl Clients {
             let answer = answer.recv_timeout(Duration::from_secs(1)).ok().flatten();
             let is_accepted = answer.is_some_and(|packet| packet.status() == 200);
             // A node that stalls is a fault too, even if nobody injected it.
-            self.beliefs().has_fault |= !is_accepted;
+            self.radios().beliefs.has_fault |= !is_accepted;
             Ok(is_accepted.then_some(()))
         })
     }
@@ -120,21 +132,25 @@ impl Clients {
 
     fn position(&self, of: usize, alert: Option<i16>) -> Body {
         let fix = Fix {
-            latitude: if self.truth.inside.contains(&of) { 50.0 } else { 50.01 },
-            longitude: 4.0,
+            latitude: if self.truth.in_the_south.contains(&of) { SOUTH_LATITUDE } else { NORTH_LATITUDE },
+            longitude: LONGITUDE,
             altitude_m: alert,
             ..Fix::default()
         };
         Report { fix: Some(fix), ..Report::default() }.body(SERVICE)
     }
 
-    pub fn report(&mut self, from: usize) -> Result<()> {
+    pub fn all_report(&mut self) -> Result<()> {
+        (0..USERS).try_for_each(|user| self.report(user))
+    }
+
+    fn report(&mut self, from: usize) -> Result<()> {
         self.send(from, "MESSAGE", Vec::new(), self.position(from, None))
     }
 
     fn set_affiliated(&mut self, user: usize, affiliated: bool) {
         if toggle(&mut self.truth.affiliated, user, affiliated) {
-            self.beliefs().rejoined.insert(user);
+            self.radios().beliefs.rejoined.insert(user);
         }
     }
 
@@ -143,17 +159,28 @@ impl Clients {
         self.publish(from, Topic::Affiliation, &[uri("g")][..on.into()])
     }
 
+    pub fn all_affiliate(&mut self) -> Result<()> {
+        (0..USERS).try_for_each(|user| self.affiliate(user, true))
+    }
+
+    /// Asks for both aliases, or for none.
+    pub fn activate_aliases(&mut self, from: usize, on: bool) -> Result<()> {
+        toggle(&mut self.truth.wants_aliases, from, on);
+        let wanted = if on { vec![uri("open"), uri("scarce")] } else { Vec::new() };
+        self.publish(from, Topic::Alias, &wanted)
+    }
+
     /// One client does one thing, at random.
     pub fn act(&mut self) -> Result<()> {
         let (from, on) = (self.rng.usize(..USERS), self.rng.u8(..3) > 0);
+        if self.resting.contains(&from) {
+            return Ok(());
+        }
         match self.rng.u8(..4) {
             0 => self.affiliate(from, on),
-            1 => {
-                toggle(&mut self.truth.wants_aliases, from, on);
-                self.publish(from, Topic::Alias, &[uri("open"), uri("scarce")][..2 * usize::from(on)])
-            }
+            1 => self.activate_aliases(from, on),
             2 => {
-                toggle(&mut self.truth.inside, from, on);
+                toggle(&mut self.truth.in_the_south, from, on);
                 self.report(from)
             }
             _ => self.alert(from),

@@ -1,13 +1,18 @@
 //! What the nodes acknowledged, what the clients were told, and the rules between the two.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use mcx_ue::Received;
-use mcx_wire::Uri;
 
-use super::{ALIAS_LIMIT, USERS, number};
+use super::{ALIAS_LIMIT, USERS, number, provisioning::Cover};
 use crate::lab::Lab;
+
+/// A node may repeat a notice until about 5 s after a fault has ended, or a client has changed node.
+const GRACE: Duration = Duration::from_secs(7);
 
 /// What the nodes have acknowledged.
 #[derive(Debug, Default)]
@@ -16,9 +21,24 @@ pub struct Truth {
     /// Each originator's outstanding alert. Alerts are numbered, and carry the number as their altitude.
     pub alerts: BTreeMap<usize, i16>,
     pub last_alert: i16,
-    pub inside: BTreeSet<usize>,
+    /// Those who are at the southern of the two places.
+    pub in_the_south: BTreeSet<usize>,
+    pub cover: Cover,
+    /// The user who is not a member of the group just now.
+    pub outsider: Option<usize>,
     /// Those who asked for both aliases: one that has no limit, and one that has.
     pub wants_aliases: BTreeSet<usize>,
+}
+
+impl Truth {
+    fn is_inside(&self, user: usize) -> bool {
+        let is_covered = match self.cover {
+            Cover::South => self.in_the_south.contains(&user),
+            Cover::North => !self.in_the_south.contains(&user),
+            Cover::Both => true,
+        };
+        is_covered && self.outsider != Some(user)
+    }
 }
 
 /// What the clients have been told.
@@ -29,6 +49,8 @@ pub struct Beliefs {
     inside: BTreeSet<usize>,
     /// This round has a fault, which excuses a repeat.
     pub has_fault: bool,
+    /// Until then an earlier round's fault excuses one.
+    grace_ends: Option<Instant>,
     /// Those who affiliated anew in this round, and so are due to hear outstanding alerts again.
     pub rejoined: BTreeSet<usize>,
     pub heard: usize,
@@ -41,14 +63,36 @@ pub fn toggle(set: &mut BTreeSet<usize>, member: usize, present: bool) -> bool {
 }
 
 impl Beliefs {
+    pub fn begin_round(&mut self, has_fault: bool) {
+        self.has_fault = has_fault;
+        self.rejoined.clear();
+    }
+
+    pub fn end_round(&mut self) {
+        if self.has_fault {
+            self.grace_ends = Some(Instant::now() + GRACE);
+        }
+        self.has_fault = false;
+    }
+
+    pub fn grace_left(&self) -> Duration {
+        self.grace_ends.map_or(Duration::ZERO, |end| end.saturating_duration_since(Instant::now()))
+    }
+
+    /// The user has a new radio.
+    pub fn forget(&mut self, user: usize) {
+        self.alerts.retain(|(to, _), _| *to != user);
+        self.inside.remove(&user);
+    }
+
     /// The rules that hold at every moment.
-    pub fn take(&mut self, to: Option<&Uri>, received: Received) {
-        let Some(to) = number(to) else { return };
+    pub fn take(&mut self, to: usize, received: Received) {
+        let may_repeat = self.has_fault || !self.grace_left().is_zero();
         self.heard += 1;
         match received {
             Received::GroupArea { inside, .. } => {
                 let is_news = toggle(&mut self.inside, to, inside);
-                if !is_news && !self.has_fault {
+                if !is_news && !may_repeat {
                     self.violations.push(format!("u{to} got an area notice twice, with no fault"));
                 }
             }
@@ -60,7 +104,7 @@ impl Beliefs {
                     Some(alert) if alert < *last || (alert == *last && !*stands) => {
                         self.violations.push(format!("u{to} heard alert {alert} of u{from} after its end"))
                     }
-                    Some(alert) if alert == *last && !self.has_fault && !self.rejoined.contains(&to) => {
+                    Some(alert) if alert == *last && !may_repeat && !self.rejoined.contains(&to) => {
                         self.violations.push(format!("u{to} heard alert {alert} twice, with no fault"))
                     }
                     _ => {}
@@ -71,9 +115,8 @@ impl Beliefs {
         }
     }
 
-    pub fn check_alerts(&self, truth: &Truth) -> Result<()> {
-        let pairs = (0..USERS).flat_map(|to| (0..USERS).map(move |from| (to, from)));
-        for (to, from) in pairs.filter(|(to, from)| to != from) {
+    pub fn check_alerts(&self, to: usize, truth: &Truth) -> Result<()> {
+        for from in (0..USERS).filter(|&from| from != to) {
             let believed = self.alerts.get(&(to, from)).filter(|(_, stands)| *stands).map(|(alert, _)| alert);
             match truth.alerts.get(&from) {
                 None => ensure!(believed.is_none(), "u{to} believes in a cancelled alert of u{from}"),
@@ -86,9 +129,10 @@ impl Beliefs {
         Ok(())
     }
 
-    pub fn check_areas(&self, truth: &Truth) -> Result<()> {
-        let (believed, wanted) = (&self.inside, &truth.inside);
-        ensure!(believed == wanted, "{believed:?} believe that they are inside, not {wanted:?}");
+    pub fn check_area(&self, user: usize, truth: &Truth) -> Result<()> {
+        let believed = self.inside.contains(&user);
+        let side = if believed { "inside" } else { "outside" };
+        ensure!(believed == truth.is_inside(user), "u{user} wrongly believes that it is {side} the area");
         Ok(())
     }
 }
@@ -104,6 +148,7 @@ pub fn check_record(lab: &Lab, truth: &Truth) -> Result<()> {
         |alias: &str| format!("SELECT \"user\" FROM activations WHERE functional_alias = '{alias}'");
     let owed = "SELECT \"user\" FROM deliveries WHERE sender <> '' OR state = 'cancelling'
         UNION SELECT \"user\" FROM area_states WHERE unsure UNION SELECT \"user\" FROM notices";
+    let inside = (0..USERS).filter(|&user| truth.is_inside(user)).collect();
     for (what, rows, wanted) in [
         ("affiliated", "SELECT \"user\" FROM affiliations", &truth.affiliated),
         (
@@ -112,7 +157,7 @@ pub fn check_record(lab: &Lab, truth: &Truth) -> Result<()> {
             &truth.alerts.keys().copied().collect(),
         ),
         ("holding the open alias", &holders("open"), &truth.wants_aliases),
-        ("acknowledged inside", "SELECT \"user\" FROM area_states WHERE acknowledged", &truth.inside),
+        ("acknowledged inside", "SELECT \"user\" FROM area_states WHERE acknowledged", &inside),
         ("still owed something", owed, &BTreeSet::new()),
     ] {
         let found = users(rows)?;
@@ -123,6 +168,8 @@ pub fn check_record(lab: &Lab, truth: &Truth) -> Result<()> {
         holders.len() <= ALIAS_LIMIT && holders.is_subset(&truth.wants_aliases),
         "the scarce alias is held by {holders:?}"
     );
+    let doubts = lab.cluster.doubts()?;
+    ensure!(doubts == 0, "{doubts} notices are still in doubt");
     Ok(())
 }
 
@@ -133,14 +180,27 @@ mod tests {
     use super::{super::user, *};
 
     /// `None` is a cancellation.
+    fn hear(beliefs: &mut Beliefs, alert: Option<i16>) {
+        let info = Info { calling_user_id: Some(user(0)), ..Info::default() };
+        let fix = alert.map(|alert| Fix { altitude_m: Some(alert), ..Fix::default() });
+        beliefs.take(1, Received::Emergency { info: info.into(), fix });
+    }
+
     fn after_hearing(alerts: &[Option<i16>], has_fault: bool) -> Beliefs {
         let mut beliefs = Beliefs { has_fault, ..Beliefs::default() };
-        for alert in alerts {
-            let info = Info { calling_user_id: Some(user(0)), ..Info::default() };
-            let fix = alert.map(|alert| Fix { altitude_m: Some(alert), ..Fix::default() });
-            beliefs.take(Some(&user(1)), Received::Emergency { info: info.into(), fix });
-        }
+        alerts.iter().for_each(|&alert| hear(&mut beliefs, alert));
         beliefs
+    }
+
+    #[test]
+    fn a_fault_excuses_a_repeat_for_a_while_after_its_round() {
+        let mut beliefs = after_hearing(&[Some(1)], true);
+        beliefs.end_round();
+        hear(&mut beliefs, Some(1));
+        assert_eq!(beliefs.violations.len(), 0);
+        beliefs.grace_ends = Some(Instant::now());
+        hear(&mut beliefs, Some(1));
+        assert_eq!(beliefs.violations.len(), 1);
     }
 
     #[test]
@@ -155,8 +215,8 @@ mod tests {
             assert_eq!(after_hearing(alerts, has_fault).violations.len(), violations, "{alerts:?}");
         }
         let outstanding = Truth { affiliated: [1].into(), alerts: [(0, 2)].into(), ..Truth::default() };
-        assert!(after_hearing(&[Some(2)], false).check_alerts(&outstanding).is_ok());
-        assert!(after_hearing(&[Some(1)], false).check_alerts(&outstanding).is_err());
-        assert!(after_hearing(&[Some(1)], false).check_alerts(&Truth::default()).is_err());
+        assert!(after_hearing(&[Some(2)], false).check_alerts(1, &outstanding).is_ok());
+        assert!(after_hearing(&[Some(1)], false).check_alerts(1, &outstanding).is_err());
+        assert!(after_hearing(&[Some(1)], false).check_alerts(1, &Truth::default()).is_err());
     }
 }
