@@ -56,11 +56,24 @@ impl<'l> Actor<'l> {
         };
         actor.ue.register();
         actor.sees("the registration", |event| matches!(event, Event::Answered { status: 200, .. }))?;
+        actor.ue.with(|client| client.authorise(None));
+        actor.sees("the authorisation", |event| {
+            matches!(event, Event::Answered { purpose: Purpose::Authorise, status: 200, .. })
+        })?;
         for topic in [Topic::Affiliation, Topic::Alias] {
             actor.ue.with(|client| client.subscribe(topic));
             actor.sees("the first NOTIFY", |event| matches!(event, Event::Received(Received::Status { presence }) if presence.topic == topic))?;
         }
         Ok(actor)
+    }
+
+    /// The radio starts again where it stands, with the same identity and client ID, and remembers nothing.
+    fn reboot(self, lab: &Lab) -> Result<Self> {
+        let Self { name, ue, line, metres, way, clock, seen: _ } = self;
+        drop(ue);
+        let rebooted = Self::switch_on(lab, name, line, metres / 1000.0, way)?;
+        // Its clock has run ahead of life with the train, and goes on from there.
+        Ok(Self { clock, ..rebooted })
     }
 
     fn print(&self, event: &Event) {
@@ -255,7 +268,11 @@ fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<Vec<Actor<'l>>> {
         alert["originator"], alert["group"], alert["delivered"], alert["recipients"]
     );
 
-    println!("\n7. The driver cancels the alert.");
+    println!("\n7. The radio of train 815 reboots. It authorises again, and hears the alert again.");
+    let mut late = late.reboot(lab)?;
+    late.hears_alert(true, &driver).context("the radio that rebooted did not hear the alert again")?;
+
+    println!("\n8. The driver cancels the alert.");
     first.ue.with(|client| client.cancel(Cancel::default()))?;
     first.has_receipt(false)?;
     [&mut controller, &mut opposite, &mut late]
