@@ -41,14 +41,19 @@ need() {
     ' install "${missing[@]}" >&2
 }
 
-need_lab() {
+need_rust() {
     if ! has cargo; then
         say "Rust is missing. Install it with rustup, and run this again."
         exit 1
     fi
+    need gcc cc libc6-dev /usr/include/stdio.h
+}
+
+need_lab() {
+    need_rust
     local initdb='/usr/lib/postgresql/*/bin/initdb'
     has initdb && initdb=initdb
-    need gcc cc libc6-dev /usr/include/stdio.h kamailio kamailio postgresql "$initdb" sip-tester sipp
+    need kamailio kamailio postgresql "$initdb" sip-tester sipp
 }
 
 # What the benchmark compares with. PostGIS must be for the newest Postgres here, which the lab runs.

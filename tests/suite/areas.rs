@@ -24,6 +24,7 @@ scenarios!(
         exits_go_first_and_one_group_is_one_area,
         fast_trains_are_told_on_approach_and_on_crossing;
     pure:
+        a_following_area_lapses_so_long_after_its_users_last_report,
         bad_fixes_change_nothing,
         silence_leaves_doubt,
         dwell_and_validity_need_no_report,
@@ -173,6 +174,23 @@ fn an_area_follows_a_user(w: &mut World) {
         told(w, "bob", inside);
     }
     w.is_quiet();
+}
+
+fn a_following_area_lapses_so_long_after_its_users_last_report(w: &mut World) {
+    w.yard();
+    let area = json!({"kind": "group", "group": "yard", "follow": {"user": "eve"}, "buffer_m": 500, "lapse_after_s": 60});
+    w.put("/areas/a", area);
+    w.report("bob", north(0.0), "");
+    w.report("eve", north(0.0), "");
+    told(w, "bob", true);
+    w.simulation().pass(50.0);
+    w.report("eve", north(0.0), "");
+    w.simulation().pass(59.0);
+    w.is_quiet();
+    w.simulation().pass(2.0);
+    told(w, "bob", false);
+    w.report("eve", north(0.0), "");
+    told(w, "bob", true);
 }
 
 fn an_area_follows_an_alias(w: &mut World) {

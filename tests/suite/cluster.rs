@@ -80,18 +80,19 @@ fn a_cut_off_node_stands_in_for_one_that_cannot_know() {
     settle_on(w, 0, "cy");
     settle_on(w, 1, "ann");
     w.host().lab.stop("postgres").unwrap();
-    // Cy's own node knows of the alert, but not of the affiliation.
     w.on(1).affiliate("cy", &["yard"]);
     w.signals("ann", RAISE);
-    w.hears("bob").has(&via(w, 0));
-    w.hears("cy").has(&via(w, 1));
-    // With Postgres away, nothing but its silence tells that Bob's node is dead.
+    for name in ["bob", "cy"] {
+        w.hears(name).has(&via(w, 0));
+    }
+    // With Postgres away, nothing but its silence tells that their node is dead.
     w.host().lab.kill("node0").unwrap();
-    w.signals("ann", CANCEL);
-    w.hears("cy").says("alert-ind", "false");
-    w.signals("ann", RAISE);
-    let from_the_other = via(w, 1);
-    assert!((0..3).any(|_| w.hears("bob").0.contains(&from_the_other)));
+    for (elements, state) in [(CANCEL, "false"), (RAISE, "true")] {
+        w.signals("ann", elements);
+        for name in ["bob", "cy"] {
+            w.hears(name).says("alert-ind", state).has(&via(w, 1));
+        }
+    }
 }
 
 #[test]

@@ -54,11 +54,12 @@ fn silent_clients_hold_nobody_up_and_their_retries_are_bounded(w: &mut World) {
     names.iter().for_each(|name| drop(w.affiliate(name, &["yard"])));
     w.signals("ann", RAISE);
     assert_eq!(w.simulation().sent.drain(..).count(), 1500);
-    for _ in 0..5 {
+    // A first retry costs no more than the first attempt did, and so is not held back.
+    for in_flight in [1500, 1000, 1000, 1000, 1000] {
         // All time out, and are then due again.
         w.simulation().pass(46.0);
         w.simulation().pass(31.0);
-        assert_eq!(w.simulation().sent.drain(..).count(), 1000);
+        assert_eq!(w.simulation().sent.drain(..).count(), in_flight);
     }
     w.affiliate("bob", &["yard"]);
     w.hears("bob").says("alert-ind", "true");
@@ -279,6 +280,20 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
     story(w);
 }
 
+const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
+    DROP TABLE deletions, withdrawals, doubts;
+    ALTER TABLE nodes DROP uri, DROP pulse, DROP pulse_at;
+    ALTER TABLE areas DROP stale_after_s, DROP lapse_after_s;
+    ALTER TABLE anchors DROP lost_aliases, DROP other_devices;
+    ALTER TABLE clients DROP authorised, DROP taken_at, DROP taken_from;
+    ALTER TABLE bindings DROP registration, DROP started;
+    ALTER TABLE alerts DROP client_id;
+    ALTER TABLE deliveries DROP arrived;
+    ALTER TABLE publications DROP fingerprints;
+    ALTER TABLE affiliations DROP joined;
+    ALTER TABLE area_states DROP started;
+    ALTER TABLE notices DROP own_alert";
+
 /// A line of a journal as the first release wrote it.
 const FIRST_JOURNAL: &str = r#"{"at":"2026-03-01T08:15:00Z","writes":[{"table":"alerts","id":"64bf1e2a1a0c00000000002a","row":{"service":"mcptt","group":"yard","group_uri":"sip:yard@mcx.example","originator":"cy","originator_uri":"sip:cy@mcx.example","address":"sip:cy@ims.example","organization":"Nord \"Süd\"","functional_alias":null,"location":{"emergency":true,"id":null,"trigger":null,"reporting_uri":null,"serving_ecgi":null,"functional_alias":null,"fix":{"latitude":50.0,"longitude":4.0,"altitude_m":12,"accuracy_m":null,"speed_kmh":null,"heading_deg":null,"time":null}},"criteria":null,"additional_information":null,"fingerprint":"00000000000000ff","node":"node0","raised_at":"2026-03-01T08:15:00.000001Z","ended_at":null,"cancellation":null}}]}"#;
 
@@ -289,8 +304,7 @@ fn the_schema_and_the_journal_of_the_first_release_open() {
     w.affiliate("bob", &["yard"]);
     let lab = &mut w.host().lab;
     lab.stop("node0").and_then(|()| lab.stop("api")).unwrap();
-    let back = "ALTER TABLE nodes DROP COLUMN uri; DELETE FROM seaql_migrations WHERE version > '0004'";
-    lab.cluster.connect().unwrap().batch_execute(back).unwrap();
+    lab.cluster.connect().unwrap().batch_execute(BACK_TO_THE_FIRST_SCHEMA).unwrap();
     std::fs::write(lab.directory.join("node0.journal"), format!("{FIRST_JOURNAL}\n")).unwrap();
     lab.start_without_waiting("node0").unwrap();
     lab.await_ready("node0", || lab.log("node0").contains("run mcx-admin migrate")).unwrap();

@@ -157,7 +157,8 @@ fn the_clean_belgian_ride_enters_and_leaves_a_corridor_once() {
         [1132, 1, 1]
     );
     Text(output(lab.admin().arg("replay").arg(clean)).unwrap()).has("1132 fixes: 1 entries, 1 exits");
-    for trace in fs::read_dir(geodata.join("traces")).unwrap().flatten() {
+    let is_ride = |file: &fs::DirEntry| file.path().extension().is_some_and(|kind| kind != "json");
+    for trace in fs::read_dir(geodata.join("traces")).unwrap().flatten().filter(is_ride) {
         println!("{:?}\n{}", trace.file_name(), output(lab.admin().arg("replay").arg(trace.path())).unwrap());
     }
 }

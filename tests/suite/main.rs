@@ -33,5 +33,6 @@ mod quirks;
 mod released;
 mod simulation;
 mod sipp;
+mod storm;
 mod upgrade;
 mod world;

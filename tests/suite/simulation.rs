@@ -15,6 +15,8 @@ pub struct Simulation {
     rows: BTreeMap<(String, String), String>,
     pub sent: VecDeque<(u64, String)>,
     replies: Vec<Response>,
+    /// Requests are answered, but the work that follows from them waits for [`catch_up`](Self::catch_up).
+    pub is_behind: bool,
 }
 
 fn settings() -> Settings {
@@ -36,6 +38,7 @@ impl Simulation {
             rows: BTreeMap::new(),
             sent: VecDeque::new(),
             replies: Vec::new(),
+            is_behind: false,
         }
     }
 
@@ -120,10 +123,15 @@ impl Simulation {
         self.pass(0.0);
     }
 
+    pub fn catch_up(&mut self) {
+        self.is_behind = false;
+        self.pass(0.0);
+    }
+
     pub fn pass(&mut self, seconds: f64) {
         self.now += TimeDelta::microseconds((seconds * 1e6) as i64 + 1);
         loop {
-            let due = self.server.advance(self.now);
+            let due = if self.is_behind { None } else { self.server.advance(self.now) };
             let effects = self.server.take_effects();
             if effects.is_empty() && due != Some(self.now) {
                 return;

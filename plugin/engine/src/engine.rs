@@ -37,8 +37,6 @@ const REVIEW: Duration = Duration::from_millis(100);
 const JOIN_PATIENCE: Duration = Duration::from_secs(2);
 /// The most marks that are kept while the node is not serving.
 const MAX_EARLY_MARKS: usize = 10_000;
-/// Each server numbers its requests from 1. One that replaces another has this added.
-const EPOCH: u64 = 1 << 48;
 
 const NOWHERE_TO_STORE: Refusal = Refusal::Unavailable("neither Postgres nor the journal can store this");
 
@@ -68,7 +66,6 @@ pub struct Engine {
     run: u32,
     phase: Phase,
     server: Server,
-    epoch: u64,
     clock: Clock,
     commits: CommitQueue,
     is_stalled: bool,
@@ -81,7 +78,8 @@ pub struct Engine {
     /// batch that must be in Postgres before it may say so.
     room_made: Vec<u32>,
     room_to_make: Option<(Vec<u32>, u64)>,
-    early_marks: Vec<Input>,
+    /// Marks and outcomes that came while the node was not serving.
+    early_inputs: Vec<Input>,
     ticks: u64,
     next_tick: Duration,
 }
@@ -103,7 +101,6 @@ impl Engine {
             run: rng.u32(..),
             rng,
             phase: Phase::Loading,
-            epoch: 0,
             clock,
             commits: CommitQueue::default(),
             is_stalled: false,
@@ -113,7 +110,7 @@ impl Engine {
             next_review: Duration::ZERO,
             room_made: Vec::new(),
             room_to_make: None,
-            early_marks: Vec::new(),
+            early_inputs: Vec::new(),
             ticks: 0,
             next_tick: Duration::ZERO,
         }
@@ -249,10 +246,9 @@ impl Engine {
 
     fn start_afresh(&mut self, host: &mut impl Host) {
         host.set_serving(false);
-        self.server =
-            Server::new(self.settings.clone(), self.rng.u64(..), self.clock.now(host.uptime())).loading();
+        self.server.forget_all();
         (self.phase, self.peers, self.bulletins) = (Phase::Loading, None, Bulletins::default());
-        (self.epoch, self.run) = (self.epoch + EPOCH, self.rng.u32(..));
+        self.run = self.rng.u32(..);
     }
 
     fn apply<H: Host>(&mut self, host: &mut H, changes: Vec<Change>) {
@@ -264,10 +260,9 @@ impl Engine {
     }
 
     fn join(&mut self, host: &mut (impl Host + Store), reading: &Reading) {
-        // With no other node to take them from, stamps start from the time of day.
-        self.clock.read_postgres(reading);
+        // With no other node to take them from, stamps start from Postgres's time of day.
         let now = self.clock.now(host.uptime());
-        self.server.observe(now.time.into(), now);
+        self.server.observe((reading.time + (now.uptime - reading.answered)).into(), now);
         self.note_reading(reading, now.uptime);
         self.peers =
             Some(Peers::new(self.settings.node.clone(), self.run, reading, self.stamp(host), now.uptime));
@@ -329,11 +324,11 @@ impl Engine {
             self.beat(host, true);
         }
         let may_start =
-            |deadline| deadline <= host.uptime() || self.peers.as_ref().is_some_and(Peers::have_made_room);
+            |deadline| deadline <= host.uptime() || self.peers.as_ref().is_some_and(Peers::is_admitted);
         if matches!(self.phase, Phase::Joining(deadline) if may_start(deadline)) {
             self.phase = Phase::Serving;
             self.server.start();
-            std::mem::take(&mut self.early_marks).into_iter().for_each(|mark| self.take_input(host, mark));
+            std::mem::take(&mut self.early_inputs).into_iter().for_each(|input| self.take_input(host, input));
             host.set_serving(true);
             log::info!("node {} is serving", self.settings.node);
         }
@@ -426,7 +421,7 @@ impl Engine {
                 self.server.mark_group(service, &group, mark, self.clock.now(host.uptime()));
                 self.collect(host);
             }
-            Input::Mark(..) if self.early_marks.len() < MAX_EARLY_MARKS => self.early_marks.push(input),
+            Input::Mark(..) if self.early_inputs.len() < MAX_EARLY_MARKS => self.early_inputs.push(input),
             Input::Mark(..) => {
                 log::warn!("a mark of the script was dropped, because the node has not loaded its data")
             }
@@ -478,10 +473,11 @@ impl Engine {
             return;
         }
         self.pacer.answered(number);
-        if let Some(number) = number.checked_sub(self.epoch) {
-            self.server.handle_outcome(number, response, self.clock.now(host.uptime()));
-            self.collect(host);
+        if self.phase != Phase::Serving {
+            return self.early_inputs.push(Input::Outcome(number, response));
         }
+        self.server.handle_outcome(number, response, self.clock.now(host.uptime()));
+        self.collect(host);
     }
 
     /// Says whether more may be waiting.
@@ -516,9 +512,7 @@ impl Engine {
                     self.commits.write(write, now);
                 }
                 Effect::Admit(identity, services) => host.admit(identity, services),
-                Effect::Send { number, group, request } => {
-                    self.commits.hold(Effect::Send { number: number + self.epoch, group, request }, now)
-                }
+
                 effect => self.commits.hold(effect, now),
             }
         }

@@ -93,6 +93,10 @@ pub(crate) struct Peers {
     /// When the last snapshot was asked for, and when the latest heartbeat of this node's in any was made.
     read_at: Duration,
     beat_at: Duration,
+    /// A snapshot has shown this run's heartbeat. Of two nodes that start at once, one then sees the other.
+    is_on_record: bool,
+    /// Every node that may have served this one's clients has stopped.
+    is_admitted: bool,
     is_stalled: bool,
     outage: Option<Outage>,
     overlapped_until: Stamp,
@@ -107,6 +111,8 @@ impl Peers {
             nodes: BTreeMap::new(),
             read_at: now,
             beat_at: now,
+            is_on_record: false,
+            is_admitted: false,
             is_stalled: false,
             outage: None,
             overlapped_until: stamp,
@@ -123,6 +129,7 @@ impl Peers {
         for row in &reading.nodes {
             if row.id == self.me {
                 let own = row.pulse.as_ref().filter(|pulse| pulse.run == self.run);
+                self.is_on_record |= own.is_some();
                 self.beat_at = own.map_or(self.beat_at, |pulse| {
                     self.beat_at.max(now.saturating_sub(stamp.since(pulse.stamp)))
                 });
@@ -185,8 +192,11 @@ impl Peers {
         self.nodes.values().filter(|node| node.is_alive).filter_map(|node| node.run).collect()
     }
 
-    /// Whether every node that may have served this one's clients has stopped.
-    pub(crate) fn have_made_room(&self) -> bool {
+    pub(crate) fn is_admitted(&self) -> bool {
+        self.is_admitted
+    }
+
+    fn have_made_room(&self) -> bool {
         let would_say_so = |node: &&Node| node.is_alive && node.run.is_some();
         self.nodes.values().filter(would_say_so).all(|node| node.makes_room_for.contains(&self.run))
     }
@@ -238,6 +248,10 @@ impl Peers {
                 node.last_sign = now;
             }
             node.is_alive &= !node.has_signed_off && now < node.last_sign + DEAD_AFTER;
+        }
+        if !self.is_admitted {
+            (self.is_admitted, self.overlapped_until) =
+                (self.is_on_record && self.have_made_room(), stamp_at(now));
         }
     }
 
@@ -315,7 +329,7 @@ impl Peers {
                 .map(|(id, node)| (id.clone(), peer(id, node)))
                 .collect(),
             cut_off_since,
-            may_overlap: self.outage.is_some() && !self.nodes.is_empty(),
+            may_overlap: (self.outage.is_some() || !self.is_admitted) && !self.nodes.is_empty(),
             overlapped_until: self.overlapped_until,
         }
     }

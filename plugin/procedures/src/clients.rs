@@ -343,10 +343,11 @@ impl Clients {
         }
     }
 
-    /// Moves the client to the user's new `public_id`.
+    /// Moves the client to the user's new `public_id`, where it counts as just started: it may be another radio.
     pub(crate) fn renumber(&mut self, step: &mut Step, client: &Client, address: &Uri) {
         for binding in self.bindings.select(&client.user, |binding| binding.address == client.address) {
-            self.bindings.put(step, Binding { address: address.clone(), ..binding });
+            let started = Some(step.stamp());
+            self.bindings.put(step, Binding { address: address.clone(), started, ..binding });
         }
         let is_known = self.contact(&client.user.at(address)).is_some();
         if let Some(contact) = self.contact(client).filter(|_| !is_known).cloned() {

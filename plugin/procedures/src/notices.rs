@@ -122,13 +122,17 @@ impl Notices {
         }
     }
 
-    pub(crate) fn handle_response(&mut self, step: &mut Step, sent: Notice, response: &Response) {
-        match self.0.get(&sent.entity(), &sent.name()).cloned() {
+    /// Says whether the record still showed that this node was sending.
+    pub(crate) fn handle_response(&mut self, step: &mut Step, sent: &Notice, response: &Response) -> bool {
+        let held = self.0.get(&sent.entity(), &sent.name()).cloned();
+        let was_claimed = held.as_ref().is_some_and(|held| held.sender == sent.sender);
+        match held {
             Some(held) if response.is_success() && held.serial == sent.serial => self.0.expire(step, &held),
             Some(held) => self.0.amend(step, Notice { sender: None, ..held }),
             None => {}
         }
-        report_belief(step, &Notice { sender: None, ..sent });
+        report_belief(step, &Notice { sender: None, ..sent.clone() });
+        was_claimed
     }
 
     /// A record may say that this node is sending when it is not, as after a restart.

@@ -47,10 +47,7 @@ impl Publications {
         publish: &Publish,
     ) -> Result<Option<Publication>, Refusal> {
         let Some(tag) = &publish.if_match else { return Ok(None) };
-        let fields =
-            tag.trim_matches('"').strip_prefix(TAG_PREFIX).map(|rest| rest.split('-').collect::<Vec<_>>());
-        let Some([_, serial, version]) = fields.as_deref() else { return Err(Refusal::UnknownEntityTag) };
-        let version: u32 = version.parse().map_err(|_| Refusal::UnknownEntityTag)?;
+        let (serial, version) = serial_and_version(tag).ok_or(Refusal::UnknownEntityTag)?;
         let mut named = self.0.about(service, serial);
         match named.find(|found| found.expires_at > now && publishers.contains(&found.publisher)) {
             Some(found) if found.version == version || publish.has_body || publish.expires == Some(0) => {
@@ -165,6 +162,18 @@ pub(crate) fn granted(seconds: u32, user: Option<&User>) -> u32 {
 /// RFC 3903 §6 step 5.
 pub(crate) fn no_body() -> Refusal {
     Error::Malformed("a PUBLISH needs a body with the state to publish, or SIP-If-Match".into()).into()
+}
+
+/// Whether the request's tag is newer than `held`: another node has taken a PUBLISH that this one has missed.
+pub(crate) fn is_ahead_of(publish: &Publish, held: &Publication) -> bool {
+    let named = publish.if_match.as_deref().and_then(serial_and_version);
+    named.is_some_and(|(_, version)| version > held.version)
+}
+
+fn serial_and_version(tag: &str) -> Option<(&str, u32)> {
+    let fields: Vec<&str> = tag.trim_matches('"').strip_prefix(TAG_PREFIX)?.split('-').collect();
+    let [_service, serial, version] = fields[..] else { return None };
+    Some((serial, version.parse().ok()?))
 }
 
 fn tagged(service: Service, serial: &str, version: u32, expires: u32) -> Response {

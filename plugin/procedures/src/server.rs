@@ -51,6 +51,9 @@ const SLICE: usize = 32;
 /// When the time of day goes back by more than this, timers that have fired are due again.
 const CLOCK_STEP: TimeDelta = TimeDelta::seconds(1);
 
+/// No node serves another's clients unannounced any sooner than this.
+const LATE_NEWS: Duration = Duration::from_secs(2);
+
 /// A response now, or `None` for one that another server's or a client's response will decide.
 type Answer = Result<Option<Response>, Refusal>;
 
@@ -160,6 +163,14 @@ impl Server {
     pub fn loading(mut self) -> Self {
         self.is_loading = true;
         self
+    }
+
+    /// Before another snapshot of everything. Only the requests in flight are kept, lest new ones overtake them.
+    pub fn forget_all(&mut self) {
+        let mut fresh = Self::new(self.directory.settings().clone(), 0, self.step.time()).loading();
+        std::mem::swap(&mut fresh.step, &mut self.step);
+        std::mem::swap(&mut fresh.sending, &mut self.sending);
+        *self = fresh;
     }
 
     /// Call when the first snapshot has been applied.
@@ -435,7 +446,13 @@ impl Server {
                 self.deliveries.handle_response(step, *sent, group, &response);
             }
             Purpose::Area(sent) => self.area_notices.handle_response(step, *sent, &response),
-            Purpose::Notice(sent) => self.notices.handle_response(step, *sent, &response),
+            Purpose::Notice(sent) => {
+                let was_claimed = self.notices.handle_response(step, &sent, &response);
+                // Otherwise another node has not waited for it, and it may have come after a newer word.
+                if let Some(own) = sent.own_alert.as_ref().filter(|_| !was_claimed) {
+                    self.controlling().repeat_own_alert(&sent.entity().at(&sent.address), &own.series);
+                }
+            }
             Purpose::Configuration { client, digest } if response.is_success() => {
                 self.clients.set_configured(step, &client, digest)
             }
@@ -634,7 +651,7 @@ impl Server {
         change.stamp.into_iter().for_each(|stamp| self.step.observe(stamp));
         let (step, directory) = (&mut self.step, &self.directory);
         let counts = match change.row {
-            Row::Alert(id, alert) => self.alerts.apply(step, &id, alert.map(|alert| *alert), origin),
+            Row::Alert(id, alert) => self.take_alert(&id, alert.map(|alert| *alert), origin),
             Row::Withdrawal(update) => self.alerts.apply_withdrawal(step, *update, origin),
             Row::GroupState(update) => self.groups.apply(step, *update, origin),
             Row::Contact(update) => {
@@ -671,6 +688,19 @@ impl Server {
             Row::Position(position) => self.restore_position(&position),
         };
         self.pass_on_changes();
+        counts
+    }
+
+    fn take_alert(&mut self, id: &Id, alert: Option<Alert>, origin: Origin) -> bool {
+        let was_outstanding = self.alerts.get(id).map(|held| held.is_outstanding());
+        let counts = self.alerts.apply(&mut self.step, id, alert, origin);
+        let news = self.alerts.get(id).filter(|alert| Some(alert.is_outstanding()) != was_outstanding);
+        let late_news =
+            news.filter(|alert| !self.is_loading && self.step.stamp().since(alert.stamp()) > LATE_NEWS);
+        // Not knowing of it, this node may have sent an older receipt after the newer one.
+        if let Some((raiser, series)) = late_news.and_then(|alert| Some((alert.raiser()?, alert.series()))) {
+            self.controlling().repeat_own_alert(&raiser, &series);
+        }
         counts
     }
 
@@ -803,7 +833,7 @@ impl Server {
             Changed::Contact(client) => {
                 match self.clients.contact(&client).map(|contact| &contact.checkpoint) {
                     Some(Some(checkpoint)) => {
-                        drop(self.positions.restore(&client, checkpoint, self.step.time()))
+                        self.positions.restore(&client, checkpoint, self.step.time());
                     }
                     Some(None) => {}
                     None => self.positions.remove(&client),
@@ -1028,7 +1058,7 @@ impl Server {
         while let Some(stream) = self.sending.pop_due(uptime) {
             self.touch_stream(stream);
         }
-        self.alerts.forget_old(uptime);
+        self.alerts.forget_old(&mut self.step);
         while let Some(timer) = self.agenda.pop_due(now) {
             match timer {
                 Timer::Entity(entity) => self.touch(entity),

@@ -11,6 +11,7 @@ use rustls::{
     crypto::{self, WebPkiSupportedAlgorithms},
     pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
 };
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{
     AsyncMessage, Client, Statement,
     config::{LoadBalanceHosts, SslMode, TargetSessionAttrs},
@@ -24,7 +25,9 @@ pub const RETRY: Duration = Duration::from_millis(250);
 pub struct Database {
     config: tokio_postgres::Config,
     tls: MakeRustlsConnect,
-    node: String,
+    /// Marks this run's writes in the log of changes. The node's name would not do: a transaction of
+    /// the run before may commit after this one has loaded.
+    pub origin: String,
 }
 
 impl Database {
@@ -62,7 +65,7 @@ impl Database {
             // A frozen server accepts and then says nothing. In a fixed order it would be the only one ever tried.
             .load_balance_hosts(LoadBalanceHosts::Random);
         let tls = MakeRustlsConnect::new(tls(verifies, option("sslrootcert").map(PathBuf::from))?);
-        Ok(Self { config, tls, node: node.to_owned() })
+        Ok(Self { config, tls, origin: format!("{node} {:08x}", fastrand::u32(..)) })
     }
 
     /// `notified` gets the payload of each notification, and an empty one when the connection ends.
@@ -86,7 +89,7 @@ impl Database {
                 ('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on')),
                 ('default_transaction_isolation', 'read committed'), ('statement_timeout', '0'), ('extra_float_digits', '1')
             ) AS settings (name, value)";
-            session.client.execute(setup, &[&self.node]).await?;
+            session.client.execute(setup, &[&self.origin]).await?;
             Ok(session)
         })
         .await
@@ -145,11 +148,19 @@ pub struct Outage(bool);
 impl Outage {
     pub fn note<T>(&mut self, what: &str, result: &Result<T>) {
         match (result, std::mem::replace(&mut self.0, result.is_err())) {
+            (Err(error), false) if is_schema_old(error) => {
+                log::error!("cannot {what}: the schema is missing or old; run mcx-admin migrate: {error:#}")
+            }
             (Err(error), false) => log::error!("cannot {what}: {error:#}"),
             (Ok(_), true) => log::warn!("can {what} again"),
             _ => {}
         }
     }
+}
+
+fn is_schema_old(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::code);
+    matches!(code, Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_COLUMN))
 }
 
 fn tls(verifies: bool, root_file: Option<PathBuf>) -> Result<ClientConfig> {

@@ -16,7 +16,6 @@ use mcx_engine::{News, Reading, RowKey, Want};
 use mcx_model::Id;
 use mcx_procedures::{Change, Source, TABLES};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
-use tokio_postgres::error::SqlState;
 
 use super::{
     Gauges,
@@ -48,7 +47,6 @@ struct Cursor {
 
 pub struct Feed {
     database: &'static Database,
-    node: &'static Id,
     wants: UnboundedReceiver<Want>,
     waker: UnboundedSender<Want>,
     engine: Waker<News>,
@@ -65,7 +63,6 @@ pub struct Feed {
 impl Feed {
     pub fn new(
         database: &'static Database,
-        node: &'static Id,
         wants: UnboundedReceiver<Want>,
         waker: UnboundedSender<Want>,
         engine: Waker<News>,
@@ -74,7 +71,6 @@ impl Feed {
     ) -> Self {
         Self {
             database,
-            node,
             wants,
             waker,
             engine,
@@ -121,17 +117,17 @@ impl Feed {
         let mut session = match self.session.take() {
             Some(session) => session,
             None => {
-                let (waker, node) = (self.waker.clone(), self.node);
+                let (waker, own) = (self.waker.clone(), &self.database.origin);
                 let session = self
                     .database
-                    .connect(move |origin| drop((origin != &**node).then(|| waker.send(Want::Poll))))
+                    .connect(move |origin| drop((origin != own).then(|| waker.send(Want::Poll))))
                     .await?;
                 within(DEADLINE, async { Ok(session.client.batch_execute("LISTEN mcx_changes").await?) })
                     .await?;
                 session
             }
         };
-        let (cursor, reading) = within(DEADLINE, self.begin(&mut session)).await.map_err(schema_hint)?;
+        let (cursor, reading) = within(DEADLINE, self.begin(&mut session)).await?;
         let news = match &self.cursor {
             None => self.load(&mut session, reading).await?,
             Some(last)
@@ -208,9 +204,10 @@ impl Feed {
             AND NOT pg_visible_in_snapshot(xid, last) AND origin <> $2";
         let last = self.cursor.as_ref().map(|cursor| &cursor.snapshot);
         let statement = within(DEADLINE, session.prepared(sql)).await?;
-        let entries =
-            within(DEADLINE, async { Ok(session.client.query(&statement, &[&last, &&**self.node]).await?) })
-                .await?;
+        let entries = within(DEADLINE, async {
+            Ok(session.client.query(&statement, &[&last, &self.database.origin]).await?)
+        })
+        .await?;
         let logged = entries.iter().flat_map(|entry| {
             let table = Source::of(entry.get(0)).map(|source| source.table);
             entry.get::<_, Vec<String>>(1).into_iter().filter_map(move |id| Some((table?, id)))
@@ -231,19 +228,6 @@ impl Feed {
         }
         self.again.retain(|(needed, _)| *needed > committed);
         Ok(News::Changed { committed, rows, reading: Some(reading) })
-    }
-}
-
-/// Says what to do where a table or a column is missing.
-fn schema_hint(error: anyhow::Error) -> anyhow::Error {
-    match error.downcast::<tokio_postgres::Error>() {
-        Ok(error)
-            if matches!(error.code(), Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_COLUMN)) =>
-        {
-            anyhow::Error::new(error).context("the schema is missing or old; run mcx-admin migrate")
-        }
-        Ok(error) => error.into(),
-        Err(error) => error,
     }
 }
 

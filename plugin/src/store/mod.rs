@@ -83,7 +83,7 @@ impl Postgres {
             gauges.clone(),
         );
         host::spawn("writer", move || connection::block_on(writer.run()))?;
-        let mut feed = feed::Feed::new(database, node, wanted, wants.clone(), tell, gauges.clone(), started);
+        let mut feed = feed::Feed::new(database, wanted, wants.clone(), tell, gauges.clone(), started);
         host::spawn("feed", move || connection::block_on(feed.run()))?;
         host::spawn("positions", move || {
             connection::block_on(positions::run(database, config.retention, &unsaved))

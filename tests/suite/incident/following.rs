@@ -1,9 +1,13 @@
-//! An area that follows a user keeps moving on the other nodes while Postgres is away.
+//! An area that follows a user keeps moving while Postgres is away, and stays when its user goes silent.
 
-use mcx_tools::lab::link::Cut;
+use mcx_tools::lab::{Options, link::Cut};
 use serde_json::json;
 
-use super::{CONNECTED, CUT_OFF, INSIDE, OUTSIDE, cut_off, two_nodes};
+use super::{
+    CONNECTED, CUT_OFF, INSIDE, OUTSIDE, cut_off,
+    radio::{ANN, FIRST_REGISTRATION, needs_authorisation, yard_with_tokens},
+    two_nodes,
+};
 use crate::{notices::Notice, world::World};
 
 /// An area follows Ann, who is 1.1 km from Bob.
@@ -48,4 +52,23 @@ fn an_area_follows_the_client_of_a_cut_off_node() {
     let w = &mut ann_is_followed(CUT_OFF, CONNECTED);
     cut_off(w, Cut::Refuse);
     ann_passes_bob(w, CUT_OFF, CONNECTED);
+}
+
+#[test]
+fn an_area_stays_with_the_holder_of_an_alias_who_is_lost_until_it_lapses() {
+    let w = &mut yard_with_tokens(Options::default());
+    needs_authorisation(w, "ann");
+    w.put("/functional-aliases/train", json!({"uri": "sip:train@mcx.example", "users": ["ann"]}));
+    let area = json!({"kind": "emergency-alert", "group": "yard", "follow": {"functional_alias": "train"},
+        "buffer_m": 500, "lapse_after_s": 15});
+    w.put("/areas/around-the-train", area);
+    ANN.registers(w, FIRST_REGISTRATION);
+    w.activate("ann", "train", "").is(200);
+    w.report("ann", INSIDE, "");
+    w.awaits_rows("SELECT FROM anchors", 1);
+    ANN.is_deregistered(w);
+    w.awaits_rows("SELECT FROM activations", 0);
+    w.report("bob", INSIDE, "");
+    w.is_told("bob", Notice::Entry);
+    w.is_told("bob", Notice::Exit);
 }

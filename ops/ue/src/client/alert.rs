@@ -168,8 +168,8 @@ impl Client {
     pub(super) fn acknowledged(&mut self, info: &Info) {
         let is_ours =
             info.alert_ind_rcvd == Some(true) && info.client_id.as_ref() == Some(&self.profile.client_id);
-        if !is_ours || info.originated_by.as_ref().is_some_and(|originator| *originator != self.profile.mc_id)
-        {
+        let mut named_users = info.request_uri.iter().chain(&info.originated_by);
+        if !is_ours || named_users.any(|user| *user != self.profile.mc_id) {
             return;
         }
         let cancelling = self.cancelling.as_ref().map(|(group, _)| group);

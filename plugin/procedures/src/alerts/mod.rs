@@ -288,10 +288,15 @@ impl Alerts {
         }
     }
 
-    pub(crate) fn forget_old(&mut self, uptime: Duration) {
-        while let Some((_, id)) = self.ended.pop_front_if(|(at, _)| *at <= uptime) {
-            if self.get(&id).is_some_and(|alert| !alert.is_outstanding()) {
-                self.remove(&id);
+    pub(crate) fn forget_old(&mut self, step: &mut Step) {
+        while let Some((_, id)) = self.ended.pop_front_if(|(at, _)| *at <= step.uptime()) {
+            let Some(alert) = self.get(&id).filter(|alert| !alert.is_outstanding()).cloned() else {
+                continue;
+            };
+            self.remove(&id);
+            // Deliveries wait for the successor of a superseded alert, which may have been forgotten first.
+            if alert.cancellation.is_none() && self.history(alert.service, &alert.series()).next().is_none() {
+                step.report(Changed::Alert(alert));
             }
         }
     }

@@ -124,6 +124,13 @@ pub(super) fn centers(anchor: &Anchor) -> impl Iterator<Item = Point> {
 fn is_news(old: &Anchor, new: &Anchor, now: Time) -> bool {
     let has_moved = !centers(old).eq(centers(new));
     let was_dated_by_a_wrong_clock = old.received_at > now + REFRESH;
-    was_dated_by_a_wrong_clock
-        || new.received_at >= old.received_at + if has_moved { TimeDelta::zero() } else { REFRESH }
+    let is_dated_by_a_wrong_clock = new.received_at > now + REFRESH;
+    if was_dated_by_a_wrong_clock != is_dated_by_a_wrong_clock {
+        return was_dated_by_a_wrong_clock;
+    }
+    if new.received_at == old.received_at {
+        // A silent device was dropped. Or two clients were heard at once, and must not take turns for ever.
+        return centers(new).next() == centers(old).next() && centers(new).count() < centers(old).count();
+    }
+    new.received_at >= old.received_at + if has_moved { TimeDelta::zero() } else { REFRESH }
 }

@@ -57,7 +57,7 @@ impl Area {
     /// The next time at which it changes by itself.
     pub(crate) fn next_change(&self, now: Time) -> Option<Time> {
         let lapse = self.following.as_ref().and_then(|following| following.next_lapse);
-        self.fence.next_change(now).into_iter().chain(lapse).min()
+        self.fence.next_change(now).into_iter().chain(lapse.filter(|&time| now < time)).min()
     }
 }
 

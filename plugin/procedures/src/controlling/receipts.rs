@@ -1,5 +1,7 @@
 //! Receipts (§6.3.3.1.20), by which a client learns how its own alert stands.
 
+use std::sync::Arc;
+
 use mcx_wire::info::Info;
 
 use super::{Controlling, EmergencyRequest};
@@ -27,7 +29,12 @@ impl Controlling<'_> {
         self.queue_receipt(
             &raiser,
             &alert.series(),
-            Info { client_id: alert.client_id.clone(), ..indicators },
+            // Its end will name this MC ID, so a radio that has been given another must not take it for its own.
+            Info {
+                request_uri: Some(alert.originator_uri.clone()),
+                client_id: alert.client_id.clone(),
+                ..indicators
+            },
             own_alert,
         );
     }
@@ -46,27 +53,26 @@ impl Controlling<'_> {
 
     /// A client that has restarted has forgotten its own alerts too, and could not cancel them.
     pub(crate) fn confirm_alerts_again(&mut self, client: &Client) {
-        let own: Vec<_> = self
-            .alerts
-            .raised_by(&client.user)
-            .filter(|alert| alert.address.as_ref() == Some(&client.address))
-            .cloned()
-            .collect();
-        own.iter().for_each(|alert| self.confirm_alert(alert));
+        self.outstanding_from(client).iter().for_each(|alert| self.confirm_alert(alert));
     }
 
     /// Tells a client once more how a series stands, if it is its user's own.
     pub(crate) fn repeat_own_alert(&mut self, client: &Client, series: &Series) {
-        let service = client.user.service;
-        let latest =
-            self.alerts.current(service, series).or_else(|| self.alerts.history(service, series).next());
-        match latest.filter(|alert| alert.originator == client.user.id).cloned() {
-            Some(alert) if alert.is_outstanding() && alert.address.as_ref() == Some(&client.address) => {
-                self.confirm_alert(&alert)
-            }
-            Some(alert) => self.deliveries.tell_raiser(self.step, client, &alert),
-            None => {}
+        let mut own = self.outstanding_from(client);
+        own.retain(|alert| alert.series() == *series);
+        own.iter().for_each(|alert| self.confirm_alert(alert));
+        let latest = self.alerts.history(client.user.service, series).next();
+        if let Some(alert) = latest.filter(|alert| own.is_empty() && alert.originator == client.user.id) {
+            self.deliveries.tell_raiser(self.step, client, alert);
         }
+    }
+
+    fn outstanding_from(&self, client: &Client) -> Vec<Arc<Alert>> {
+        self.alerts
+            .raised_by(&client.user)
+            .filter(|alert| alert.address.as_ref() == Some(&client.address))
+            .cloned()
+            .collect()
     }
 
     fn queue_receipt(&mut self, client: &Client, series: &Series, info: Info, own_alert: Option<OwnAlert>) {
@@ -74,7 +80,7 @@ impl Controlling<'_> {
         let device = info.client_id.as_deref().unwrap_or_default();
         let topic = ["receipt", &series.group.key(), &series.originator.key(), device].join(" ");
         let receipt = Info {
-            request_uri: Some(profile.mc_id.clone()),
+            request_uri: info.request_uri.clone().or(Some(profile.mc_id.clone())),
             calling_group_id: Some(series.group.clone()),
             ..info
         };

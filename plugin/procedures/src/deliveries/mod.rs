@@ -257,7 +257,8 @@ impl Deliveries {
             return false;
         }
         let is_over = match current {
-            None => true,
+            // One that was superseded has a successor, which this node has yet to read.
+            None => history().next().is_none_or(|last| last.cancellation.is_some()),
             // The end of an earlier one would make it believe that its user's present alert has ended.
             Some(alert) if alert.originator == client.user.id => false,
             Some(_) if cancelled.is_some() || held.state == Progress::Cancelling => true,
@@ -358,7 +359,7 @@ impl Deliveries {
     ) {
         let client = sent.client();
         if let Some(window) = self.windows.get_mut(&(client.clone(), sent.group_uri.clone())) {
-            window.in_flight -= 1;
+            window.in_flight = window.in_flight.saturating_sub(1);
         }
         // If another node has closed it meanwhile, this request may have come after that one's.
         let held =

@@ -10,7 +10,7 @@ use super::Participating;
 use crate::{
     affiliations::Join,
     clients::{Authorisation, Originator},
-    publications::{Statement, accept_silently, granted, no_body},
+    publications::{Statement, accept_silently, granted, is_ahead_of, no_body},
     records::{Binding, Changed, Client, Entity, Filed, Publication, Published},
     table::Removal,
 };
@@ -42,7 +42,9 @@ impl Participating<'_> {
             self.log_off(user, client_id);
             return Ok(accept_silently(self.step, service, 0));
         }
-        let (has_token, is_start) = (info.access_token.is_some(), matched.is_none());
+        let has_token = info.access_token.is_some();
+        // One that this node has missed may have been a start, of which this refresh would wipe out the record.
+        let is_start = matched.is_none_or(|held| is_ahead_of(publish, &held));
         self.authorise(&Authorisation {
             from: &from,
             client_id,
