@@ -32,6 +32,13 @@ groups:
         annotations:
           summary: The API at {{ $labels.instance }} cannot use Postgres.
 
+      - alert: McxClockWrong
+        expr: max by (node) (abs(mcx_clock_skew_seconds)) > 2
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The clock of node {{ $labels.node }} differs from Postgres's.
+
       - alert: McxJournalBacklog
         expr: max by (node) (mcx_journal_bytes) > 0
         for: 5m

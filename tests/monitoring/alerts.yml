@@ -151,3 +151,16 @@ tests:
         eval_time: 6m
         exp_samples:
           - { labels: '{alertname="McxFollowingAreaStale"}', value: 1 }
+
+  - name: one node's clock is a minute behind, and another's is a second ahead
+    interval: 1m
+    input_series:
+      - *api
+      - *node
+      - { series: 'mcx_clock_skew_seconds{node="a"}', values: -60x10 }
+      - { series: 'mcx_clock_skew_seconds{node="b"}', values: 1x10 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 6m
+        exp_samples:
+          - { labels: '{alertname="McxClockWrong", node="a"}', value: 1 }

@@ -319,7 +319,9 @@ impl Peers {
                 (_, true, None) => Reach::AlertsOnly,
                 (_, false, _) => Reach::Nothing,
             };
-            Peer { reach, confirms_handovers: node.run.is_some() }
+            let has_postgres = is_within(node.beat_changed, BEAT_PATIENCE, now)
+                && !is_within(node.was_cut_off, HEARING, now);
+            Peer { reach, has_postgres, confirms_handovers: node.run.is_some() }
         };
         Membership {
             peers: self

@@ -65,6 +65,9 @@ pub struct Source {
     pub table: &'static str,
     /// In SQL, which rows the server holds. Others count as absent.
     pub live: &'static str,
+    /// In SQL, which of those are loaded at the start. A row that changes is read whatever this says,
+    /// so no change is missed because Postgres's clock is wrong.
+    pub recent: &'static str,
     /// Reads an id and its row as a JSON object; `None` if the row is absent.
     pub read: fn(&str, Option<&str>) -> Reading,
     /// It holds run-time state, which nodes also tell each other of directly.
@@ -72,7 +75,7 @@ pub struct Source {
 }
 
 const fn from_api(table: &'static str, read: fn(&str, Option<&str>) -> Reading) -> Source {
-    Source { table, live: "true", read, is_state: false }
+    Source { table, live: "true", recent: "true", read, is_state: false }
 }
 
 macro_rules! records {
@@ -98,7 +101,8 @@ pub static TABLES: &[Source] = &[
     from_api("areas", area),
     Source {
         table: Alert::TABLE,
-        live: "ended_at IS NULL OR ended_at > now() - interval '10 minutes'",
+        live: "true",
+        recent: "ended_at IS NULL OR ended_at > now() - interval '10 minutes'",
         read: alert,
         is_state: true,
     },

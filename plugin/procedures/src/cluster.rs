@@ -27,6 +27,8 @@ pub enum Reach {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Peer {
     pub reach: Reach,
+    /// As far as is known, it reads and writes Postgres, and so gets the API's orders.
+    pub has_postgres: bool,
     /// It says when it has let go of a client. A node of the first release does not.
     pub confirms_handovers: bool,
 }
@@ -118,6 +120,17 @@ impl Cluster {
 
     pub(crate) fn is_mine(&self, node: Option<&Id>, key: &str) -> bool {
         *self.responsible(node, key) == self.me
+    }
+
+    /// Whether this node carries out an order. Orders come through Postgres, so a node that is cut
+    /// off has no share in them, although it is alive.
+    pub(crate) fn takes_order(&self, order: &str) -> bool {
+        let peers = self.membership.peers.iter();
+        let mut connected = peers.filter(|(_, peer)| peer.has_postgres).map(|(node, _)| node);
+        match self.membership.cut_off_since {
+            None => *self.pick(connected, order) == self.me,
+            Some(_) => connected.next().is_none() && self.is_mine(None, order),
+        }
     }
 
     /// Whether this node does the housekeeping of an entity that has these clients.

@@ -35,7 +35,7 @@ use crate::{
     participating::{Participating, Routed},
     positions::{Located, Positions, Shortcut, Slot},
     publications::Publications,
-    records::{Alert, Belief, Changed, Client, Device, Entity, Filed, Progress, Record, Update},
+    records::{Alert, Belief, Changed, Client, Device, Entity, Filed, Progress, Record, Series, Update},
     sending::{Purpose, Sending, Stream, Topic},
     situation::Situation,
     status::{self, Query},
@@ -881,13 +881,7 @@ impl Server {
             }
             Changed::Alert(alert) => self.alert_changed(&alert),
             Changed::Delivery(_, _) if self.is_loading => {}
-            Changed::Delivery(client, series) => {
-                // A delivery may be all that is left of a client that is gone.
-                if !self.clients.is_bound(&self.directory, &client) {
-                    self.agenda.touch_later(client.user.clone());
-                }
-                self.agenda.touch_series(client, series);
-            }
+            Changed::Delivery(client, series) => self.touch_delivery(client, series),
             Changed::Belief { client, belief, was_sent } => {
                 let is_contested = was_sent && self.role(&client) != Role::Serving;
                 if is_contested || self.cluster.membership().may_overlap {
@@ -944,7 +938,15 @@ impl Server {
         if !self.notices.table().of(&user).is_empty() || !self.doubts.table().of(&user).is_empty() {
             self.touch(user);
         }
-        self.agenda.touch_series(stream.client, series);
+        self.touch_delivery(stream.client, series);
+    }
+
+    fn touch_delivery(&mut self, client: Client, series: Series) {
+        // A delivery may be all that is left of a client that is gone.
+        if !self.clients.is_bound(&self.directory, &client) {
+            self.agenda.touch_later(client.user.clone());
+        }
+        self.agenda.touch_series(client, series);
     }
 
     fn touch_group(&mut self, group: Entity) {
@@ -1254,7 +1256,7 @@ impl Server {
         self.aliases.renumber(step, client, address);
         self.notices.renumber(step, client, address);
         self.area_notices.renumber(step, client, address);
-        self.deliveries.renumber(step, client, address);
+        self.deliveries.renumber(step, &self.cluster, &self.sending, client, address);
         for belief in self.doubts.forget(step, client) {
             self.repeat(&client.user.at(address), belief);
         }
@@ -1266,7 +1268,7 @@ impl Server {
         self.clients.forget(&mut self.step, client);
         self.notices.forget(&mut self.step, client);
         self.area_notices.forget(&mut self.step, client);
-        self.deliveries.forget(&mut self.step, client);
+        self.deliveries.forget(&mut self.step, &self.cluster, &self.sending, client);
         self.doubts.forget(&mut self.step, client);
         self.positions.remove(client);
     }

@@ -181,8 +181,8 @@ impl Feed {
         };
         for source in TABLES {
             let sql = format!(
-                "SELECT id::text, row_to_json(t)::text FROM {} t WHERE {}",
-                source.table, source.live
+                "SELECT id::text, row_to_json(t)::text FROM {} t WHERE ({}) AND ({})",
+                source.table, source.live, source.recent
             );
             let mut rows = pin!(
                 within(LONG_DEADLINE, async { Ok(session.client.query_raw(&sql, [""; 0]).await?) }).await?

@@ -63,7 +63,7 @@ pub struct Postgres {
 impl Postgres {
     /// Uptime counts from `started`.
     pub fn start(config: &'static Config, journal: JournalFile, started: Instant) -> io::Result<Self> {
-        let (database, node, gauges) = (&config.database, &config.settings.node, Arc::<Gauges>::default());
+        let (database, gauges) = (&config.database, Arc::<Gauges>::default());
         let (tell, news) = wake::channel(bounded(MAX_NEWS_WAITING));
         let (batches, inputs) = unbounded();
         let (to_writer, unwritten) = unbounded();

@@ -91,14 +91,16 @@ impl Table {
                     "NOT EXISTS ({deletion} AND d.id = r.id COLLATE \"C\" AND d.written_at > r.written_at)"
                 ),
             };
-            // The first release stamped an alert by the wall clock, which may have been ahead.
-            let ends_alert = if name == "alerts" {
-                "OR (t.ended_at IS NULL AND excluded.ended_at IS NOT NULL)"
-            } else {
-                ""
+            let is_later = "t.written_at <= excluded.written_at";
+            let replaces = match name {
+                // The end of an alert counts whatever its stamp: the first release stamped by the wall clock.
+                "alerts" => format!(
+                    "CASE WHEN (t.ended_at IS NULL) = (excluded.ended_at IS NULL) THEN {is_later} ELSE t.ended_at IS NULL END"
+                ),
+                _ => is_later.to_owned(),
             };
             format!(
-                "WHERE {is_not_deleted} ON CONFLICT (id) DO UPDATE SET {} WHERE t.written_at <= excluded.written_at {ends_alert}",
+                "WHERE {is_not_deleted} ON CONFLICT (id) DO UPDATE SET {} WHERE {replaces}",
                 updates.join(", ")
             )
         };

@@ -8,9 +8,10 @@ use serde_json::json;
 
 use crate::{
     mix::pick,
-    model::Disturbance,
+    model::{Disturbance, Given},
+    node::Path,
     provisioning::{ALIASES, AREAS, Area, GROUPS},
-    world::{Event, World, note},
+    world::{Event, Round, World, note},
 };
 
 /// As in the API.
@@ -53,17 +54,18 @@ impl Edit {
 }
 
 impl World {
-    pub fn operate(&mut self) {
+    pub fn operate(&mut self, round: Round) {
         let (edit, user, group) = (
             pick(&mut self.rng, &self.mix.edits),
             self.rng.usize(..self.mix.users),
             self.rng.usize(..GROUPS),
         );
-        self.summary.edits += 1;
-        match self.order_for(edit, user, group) {
-            Some(order) => self.give_order(order),
-            None => self.edit(edit, user, group),
+        match (self.order_for(edit, user, group), round) {
+            (Some(order), _) => self.give_order(order, round),
+            (None, Round::Turmoil) => self.edit(edit, user, group),
+            (None, Round::Outage) => return,
         }
+        self.summary.edits += 1;
         self.notify_nodes(None);
     }
 
@@ -88,7 +90,7 @@ impl World {
         })
     }
 
-    fn give_order(&mut self, order: Order) {
+    fn give_order(&mut self, order: Order, round: Round) {
         let id = format!("order{}", self.summary.edits);
         let alert =
             if let Order::CancelAlert { alert } = &order { self.postgres.get("alerts", alert) } else { None };
@@ -100,7 +102,9 @@ impl World {
         let row =
             json!({"order": order, "expires_at": self.postgres_time() + ORDER_LIFETIME, "outcome": null});
         self.postgres.provision("orders", &id, Some(row));
-        self.model.note_order(&id, &order, alert.as_ref(), self.now);
+        let must_be_answered =
+            round == Round::Outage && self.nodes.iter().any(|node| node.path == Path::Open);
+        self.model.orders.push(Given { id: id.clone(), order, alert, at: self.now, must_be_answered });
         self.schedule(NUDGE_AFTER, Event::Nudge(id));
     }
 

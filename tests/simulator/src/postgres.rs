@@ -141,9 +141,6 @@ impl Postgres {
     /// What [`Source::live`] says in SQL.
     fn is_live(table: &str, row: &Row, now: Time) -> bool {
         match table {
-            "alerts" => {
-                time(&parse(&row.json)["ended_at"]).is_none_or(|ended| ended > now - TimeDelta::minutes(10))
-            }
             "deliveries" => ["pending", "delivered", "cancelling"]
                 .iter()
                 .any(|state| row.json.contains(&format!("\"state\":\"{state}\""))),
@@ -152,6 +149,12 @@ impl Postgres {
             }
             _ => true,
         }
+    }
+
+    /// What [`Source::recent`] says in SQL.
+    fn is_recent(table: &str, row: &Row, now: Time) -> bool {
+        table != "alerts"
+            || time(&parse(&row.json)["ended_at"]).is_none_or(|ended| ended > now - TimeDelta::minutes(10))
     }
 
     /// These rows, each once, in the order in which to apply them.
@@ -171,7 +174,8 @@ impl Postgres {
         for Source { table, .. } in TABLES {
             let rows = self.rows.get(*table).into_iter().flatten();
             keys.extend(
-                rows.filter(|(_, row)| Self::is_live(table, row, now)).map(|(id, _)| (*table, id.clone())),
+                rows.filter(|(_, row)| Self::is_live(table, row, now) && Self::is_recent(table, row, now))
+                    .map(|(id, _)| (*table, id.clone())),
             );
         }
         self.read(keys, now).into_iter().map(|(_, change)| change).chain(self.positions_except(&[])).collect()

@@ -61,10 +61,11 @@ pub enum Event {
 
 /// What goes on in one round.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Round {
+pub enum Round {
     /// Anything may happen.
     Turmoil,
-    /// Postgres is away from some nodes throughout, and only clients have other faults.
+    /// Postgres is away from some nodes throughout, only clients have other faults, and the operator
+    /// gives orders but edits nothing.
     Outage,
 }
 
@@ -168,7 +169,7 @@ impl World {
             match (which, round) {
                 (0, _) => self.act(),
                 (1, _) if round == Round::Turmoil || fault.is_of_a_client() => self.inject(fault),
-                (2, Round::Turmoil) => self.operate(),
+                (2, _) => self.operate(round),
                 _ => {}
             }
         }

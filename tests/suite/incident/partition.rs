@@ -1,7 +1,7 @@
 //! One node alone loses Postgres, while the nodes still reach each other.
 
 use mcx_tools::{lab::link::Cut, wait_until};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     CONNECTED, CUT_OFF, FAR_AWAY, INSIDE, OUTSIDE, OUTSTANDING_ALERTS, cut_off, join,
@@ -146,4 +146,21 @@ fn a_cancellation_on_a_node_that_knows_no_such_alert_ends_it_once_postgres_is_ba
     join(w);
     w.awaits_rows(OUTSTANDING_ALERTS, 0);
     w.is_told("bob", Notice::Cancellation);
+}
+
+#[test]
+fn no_action_of_the_api_falls_to_a_cut_off_node() {
+    let w = &mut yard_with_tokens(two_nodes());
+    w.settle("bob", CUT_OFF, OUTSIDE);
+    w.affiliate("bob", &["yard"]);
+    cut_off(w, Cut::Refuse);
+    let api = w.host().lab.client();
+    // Each action falls to a node by its random id, so there must be many.
+    for _ in 0..6 {
+        let alert = api.expect("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})).unwrap();
+        w.is_told("bob", Notice::Alert);
+        let path = format!("/alerts/{}/cancel", alert["id"].as_str().unwrap());
+        api.expect("POST", &path, &Value::Null).unwrap();
+        w.is_told("bob", Notice::Cancellation);
+    }
 }

@@ -26,7 +26,7 @@ pub(crate) struct OrderRow {
 
 impl Controlling<'_> {
     pub(crate) fn take_order(&mut self, id: &Id, row: OrderRow) {
-        if row.outcome.is_none() && self.cluster.is_mine(None, id) {
+        if row.outcome.is_none() && self.cluster.takes_order(id) {
             let outcome = Some(self.carry_out(id, &row.order).map_err(str::to_owned));
             let write = Write::put("orders", id.to_string(), &OrderRow { outcome, ..row }, self.step.stamp());
             self.step.effect(Effect::Store(write));

@@ -258,7 +258,7 @@ impl Deliveries {
         }
         let is_over = match current {
             // One that was superseded has a successor, which this node has yet to read.
-            None => history().next().is_none_or(|last| last.cancellation.is_some()),
+            None => history().next().is_none_or(|last| last.cancellation.is_some() || last.id < held.alert),
             // The end of an earlier one would make it believe that its user's present alert has ended.
             Some(alert) if alert.originator == client.user.id => false,
             Some(_) if cancelled.is_some() || held.state == Progress::Cancelling => true,
@@ -422,20 +422,35 @@ impl Deliveries {
     }
 
     /// The client has a new address. It is told again there, since it may be another radio after all.
-    pub(crate) fn renumber(&mut self, step: &mut Step, client: &Client, address: &Uri) {
-        for old in
-            self.of(&client.user).filter(|row| row.address == client.address).cloned().collect::<Vec<_>>()
-        {
+    pub(crate) fn renumber(
+        &mut self,
+        step: &mut Step,
+        cluster: &Cluster,
+        sending: &Sending,
+        client: &Client,
+        address: &Uri,
+    ) {
+        for old in self.at_rest(cluster, sending, client) {
             self.repeat(step, &Delivery { address: address.clone(), ..old });
         }
     }
 
-    pub(crate) fn forget(&mut self, step: &mut Step, client: &Client) {
-        for row in
-            self.of(&client.user).filter(|row| row.address == client.address).cloned().collect::<Vec<_>>()
-        {
+    pub(crate) fn forget(&mut self, step: &mut Step, cluster: &Cluster, sending: &Sending, client: &Client) {
+        for row in self.at_rest(cluster, sending, client) {
             self.amend(step, Delivery { state: Progress::Abandoned, sender: None, ..row });
         }
+    }
+
+    /// The client's deliveries with no request in flight. The others stay until their response: the
+    /// client may come back on another node, which must not overtake that request.
+    fn at_rest(&self, cluster: &Cluster, sending: &Sending, client: &Client) -> Vec<Delivery> {
+        let is_in_flight = |row: &Delivery| {
+            sending.is_busy(&stream(client, &row.series())) || cluster.must_wait_for(row.sender.as_ref())
+        };
+        self.of(&client.user)
+            .filter(|row| row.address == client.address && !is_in_flight(row))
+            .cloned()
+            .collect()
     }
 
     pub(crate) fn apply(&mut self, step: &mut Step, update: Update<Delivery>, origin: Origin) -> bool {

@@ -71,6 +71,8 @@ pub struct Given {
     /// The alert that it cancels, as it then stood.
     pub alert: Option<Value>,
     pub at: Duration,
+    /// A node had Postgres, and no fault, for as long as the API waits.
+    pub must_be_answered: bool,
 }
 
 /// A change of the provisioning, by what it may do to the records.
@@ -174,10 +176,6 @@ impl Model {
 
     pub fn note_disturbance(&mut self, disturbance: Disturbance, now: Duration) {
         self.disturbances.push((disturbance, now));
-    }
-
-    pub fn note_order(&mut self, id: &str, order: &Order, alert: Option<&Value>, at: Duration) {
-        self.orders.push(Given { id: id.to_owned(), order: order.clone(), alert: alert.cloned(), at });
     }
 
     /// Gives the request's number.

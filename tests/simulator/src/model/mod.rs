@@ -13,6 +13,6 @@ mod settled;
 mod whereabouts;
 
 pub use self::{
-    log::{Disturbance, Intent, Model, adhoc_group},
+    log::{Disturbance, Given, Intent, Model, adhoc_group},
     safety::{Beliefs, describe_notice},
 };

@@ -192,10 +192,9 @@ impl World {
             );
         }
         for given in &self.model.orders {
-            let is_done = record
-                .postgres
-                .get("orders", &given.id)
-                .is_some_and(|order| order["outcome"].get("Ok").is_some());
+            let outcome = record.postgres.get("orders", &given.id).unwrap_or_default()["outcome"].take();
+            require!(!outcome.is_null() || !given.must_be_answered, "no node carried out {}", given.id);
+            let is_done = outcome.get("Ok").is_some();
             if let (Order::CancelAlert { alert }, true) = (&given.order, is_done) {
                 require!(
                     record.outstanding.iter().all(|other| text(other, "id") != &**alert),
