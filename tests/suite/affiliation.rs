@@ -16,6 +16,7 @@ scenarios!(
         the_controlling_function_serves_a_peer,
         one_client_leaving_keeps_the_others;
     pure:
+        a_publish_is_a_copy_only_for_a_while
 );
 
 fn per_group(
@@ -190,4 +191,20 @@ fn the_controlling_function_serves_a_peer(w: &mut World) {
     w.signals("ann", RAISE);
     w.hears("peer").says("request-uri", "sip:bob@mcx.example").says("calling-user-id", "sip:ann@mcx.example");
     w.is_quiet();
+}
+
+fn a_publish_is_a_copy_only_for_a_while(w: &mut World) {
+    let affiliate_with_the_same_call_id = |w: &mut World| {
+        let headers =
+            format!("From: <sip:bob@ims.example>;tag=t\r\nCall-ID: 1\r\nCSeq: 1 PUBLISH\r\n{FOREVER}");
+        let status = "<a:affiliation group=\"sip:yard@mcx.example\"/>";
+        w.publish("bob", &headers, &[info("bob", ""), pidf("PresInfo", "bob", "cab", status, "")]).is(200);
+        w.simulation().count("affiliations")
+    };
+    w.yard();
+    assert_eq!(affiliate_with_the_same_call_id(w), 1);
+    w.affiliate("bob", &[]);
+    assert_eq!(affiliate_with_the_same_call_id(w), 0, "a late copy has undone a newer request");
+    w.simulation().pass(121.0);
+    assert_eq!(affiliate_with_the_same_call_id(w), 1, "a radio that has restarted got 200 for nothing");
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use chrono::TimeDelta;
-use mcx_procedures::{Effect, Server, Settings, TABLES, Ticket};
+use mcx_procedures::{Effect, Membership, Server, Settings, TABLES, Ticket};
 use mcx_wire::{Identities, Response, Time, sip::Message};
 use serde_json::{Value, json};
 
@@ -17,6 +17,8 @@ pub struct Simulation {
     replies: Vec<Response>,
     /// Requests are answered, but the work that follows from them waits for [`catch_up`](Self::catch_up).
     pub is_behind: bool,
+    /// How many slices of work the procedures have done.
+    pub slices: usize,
 }
 
 fn settings() -> Settings {
@@ -39,6 +41,7 @@ impl Simulation {
             sent: VecDeque::new(),
             replies: Vec::new(),
             is_behind: false,
+            slices: 0,
         }
     }
 
@@ -123,6 +126,15 @@ impl Simulation {
         self.pass(0.0);
     }
 
+    /// Postgres is away, and there is another node.
+    pub fn cut_off(&mut self) {
+        let cut_off_since = Some(self.now.into());
+        self.server.set_membership(
+            Membership { cut_off_since, may_overlap: true, ..Membership::default() },
+            self.now,
+        );
+    }
+
     pub fn catch_up(&mut self) {
         self.is_behind = false;
         self.pass(0.0);
@@ -132,6 +144,7 @@ impl Simulation {
         self.now += TimeDelta::microseconds((seconds * 1e6) as i64 + 1);
         loop {
             let due = if self.is_behind { None } else { self.server.advance(self.now) };
+            self.slices += usize::from(due == Some(self.now));
             let effects = self.server.take_effects();
             if effects.is_empty() && due != Some(self.now) {
                 return;

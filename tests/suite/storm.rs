@@ -87,3 +87,24 @@ fn a_refused_alert_is_retried_on_time_however_many_others_are_silent() {
     w.simulation().pass(1.0);
     w.hears("small1").says("alert-ind", "true");
 }
+
+#[test]
+fn a_storm_is_no_more_work_while_postgres_is_away() {
+    let slices = |is_cut_off: bool| {
+        let w = &mut World::pure();
+        let members = crowd(w, "storm", 60);
+        if is_cut_off {
+            w.simulation().cut_off();
+        }
+        for name in &members {
+            w.emergency(name, "storm", RAISE).is(200);
+        }
+        let simulation = w.simulation();
+        while let Some((number, _)) = simulation.sent.pop_front() {
+            simulation.answer(number, 200);
+        }
+        simulation.slices
+    };
+    let (usual, cut_off) = (slices(false), slices(true));
+    assert!(cut_off < usual + usual / 4, "{cut_off} slices of work, against {usual}");
+}

@@ -2,6 +2,18 @@
 -- later stamp always wins. Every column that is added to an existing table allows NULL, which is what
 -- a node that does not know it writes.
 
+-- A node whose wall clock was ahead has left rows dated in the future. The logical clock would start from there.
+DO $$
+DECLARE
+    name text;
+BEGIN
+    FOR name IN SELECT table_name FROM information_schema.columns JOIN information_schema.tables USING (table_schema, table_name)
+        WHERE table_schema = current_schema() AND table_type = 'BASE TABLE' AND column_name = 'written_at'
+    LOOP
+        EXECUTE format('UPDATE %I SET written_at = now() WHERE written_at > now() + interval ''1 minute''', name);
+    END LOOP;
+END $$;
+
 -- The rows that nodes have deleted, so that an older write that comes late does not bring one back.
 CREATE TABLE deletions (
     "table" text NOT NULL,

@@ -122,8 +122,12 @@ struct Outbox {
     /// Writes have been dropped that the node may not have.
     has_gaps: bool,
     last_sent: Option<Duration>,
+    /// When the last bulletin went that it accepted.
+    last_accepted: Option<Duration>,
     /// When the oldest bulletin went that is later than every one that was accepted.
     unanswered_since: Option<Duration>,
+    /// The log has said that it takes no bulletins.
+    is_failing: bool,
 }
 
 impl Outbox {
@@ -137,7 +141,12 @@ impl Outbox {
             if let Some((&oldest, _)) = ordinary.or(self.untold.first_key_value()) {
                 self.remove(oldest);
             }
-            self.has_gaps = true;
+            if !std::mem::replace(&mut self.has_gaps, true) {
+                log::warn!(
+                    "{} is {MAX_KEPT} changes behind; the older ones wait for Postgres",
+                    self.link.uri
+                );
+            }
         }
     }
 
@@ -213,7 +222,9 @@ impl Bulletins {
                 places: Map::default(),
                 has_gaps: false,
                 last_sent: None,
+                last_accepted: None,
                 unanswered_since: None,
+                is_failing: false,
             });
             outbox.link = link;
             if !outbox.link.needs_everything {
@@ -281,9 +292,9 @@ impl Bulletins {
         }
     }
 
-    /// Whether `node` takes bulletins, as far as is known.
+    /// Whether `node` gets all this one's writes by bulletins, as far as is known.
     pub(crate) fn reach(&self, node: &Id, now: Duration) -> bool {
-        self.outboxes.get(node).is_some_and(|outbox| !outbox.is_silent(now))
+        self.outboxes.get(node).is_some_and(|outbox| !outbox.is_silent(now) && !outbox.has_gaps)
     }
 
     pub(crate) fn deadline(&self) -> Option<Duration> {
@@ -344,8 +355,20 @@ impl Bulletins {
 
     /// For a bulletin that was accepted, gives its node and when it was sent.
     pub(crate) fn answered(&mut self, number: u64, is_accepted: bool) -> Option<(Id, Duration)> {
-        let InFlight { node, sent, places } = self.in_flight.remove(&number).filter(|_| is_accepted)?;
+        let InFlight { node, sent, places } = self.in_flight.remove(&number)?;
         let outbox = self.outboxes.get_mut(&node)?;
+        if !is_accepted {
+            // A later one may have been accepted long before this one timed out.
+            let is_news = outbox.last_accepted.is_none_or(|accepted| accepted < sent);
+            if is_news && !std::mem::replace(&mut outbox.is_failing, true) {
+                log::warn!("node {node} does not take bulletins at {}", outbox.link.uri);
+            }
+            return None;
+        }
+        if std::mem::take(&mut outbox.is_failing) {
+            log::warn!("node {node} takes bulletins again");
+        }
+        outbox.last_accepted = outbox.last_accepted.max(Some(sent));
         places.into_iter().for_each(|place| outbox.remove(place));
         outbox.unanswered_since = outbox.last_sent.filter(|&last| last > sent);
         Some((node, sent))

@@ -2,6 +2,15 @@
 //!
 //! A node is alive while its heartbeat in Postgres keeps changing, or while it answers bulletins.
 //! Each node times that by its own monotonic clock.
+//!
+//! This node is in one of these states. In all but the second, another node may be serving its clients.
+//!
+//! | State | Starts when | In the code |
+//! |---|---|---|
+//! | Joining | It has loaded | `is_admitted` is false |
+//! | In touch | Every live node's heartbeat says that it has made room, or an outage has settled | No `outage` |
+//! | Cut off | Its writes, its reads or its heartbeats are late | An `outage` |
+//! | Settling | Postgres is back, and the others may not have seen that yet | An `outage` that has `ended` |
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -249,9 +258,9 @@ impl Peers {
             }
             node.is_alive &= !node.has_signed_off && now < node.last_sign + DEAD_AFTER;
         }
-        if !self.is_admitted {
-            (self.is_admitted, self.overlapped_until) =
-                (self.is_on_record && self.have_made_room(), stamp_at(now));
+        if !self.is_admitted && self.is_on_record && self.have_made_room() {
+            // Whatever it has sent until now, for lack of patience, is sent again.
+            (self.is_admitted, self.overlapped_until) = (true, stamp_at(now));
         }
     }
 

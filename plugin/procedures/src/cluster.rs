@@ -46,6 +46,21 @@ pub struct Membership {
     pub overlapped_until: Stamp,
 }
 
+impl Membership {
+    /// Whether this node has the same [`Role`] for every client under both.
+    pub(crate) fn gives_same_roles(&self, other: &Self) -> bool {
+        self.peers.keys().eq(other.peers.keys()) && self.duties().eq(other.duties())
+    }
+
+    /// What a role depends on, for each peer.
+    fn duties(&self) -> impl Iterator<Item = (Reach, bool, Option<Stamp>)> {
+        self.peers.values().map(|peer| {
+            let stands_in_since = self.cut_off_since.filter(|_| peer.reach != Reach::Everything);
+            (peer.reach, peer.confirms_handovers, stands_in_since)
+        })
+    }
+}
+
 /// What this node is to one client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -163,7 +178,7 @@ impl Cluster {
         if !contact.taken_from.iter().flatten().any(will_confirm) {
             return Role::Serving;
         }
-        let waited = step.stamp().since(contact.taken_at.unwrap_or_default());
+        let waited = step.age_of(contact.taken_at.unwrap_or_default());
         let left = TimeDelta::from_std(HANDOVER_WAIT.saturating_sub(waited)).unwrap_or_default();
         if step.has_come(&client.user, step.time() + left) { Role::TakingOver } else { Role::Bystander }
     }

@@ -43,6 +43,18 @@ impl Notices {
         &self.0
     }
 
+    /// The receipts that say how the client's own alert in the series stands.
+    pub(crate) fn receipts<'n>(
+        &'n self,
+        client: &'n Client,
+        series: &'n Series,
+    ) -> impl Iterator<Item = &'n Notice> {
+        self.0.of(&client.user).iter().filter(move |notice| {
+            notice.address == client.address
+                && notice.own_alert.as_ref().is_some_and(|own| own.series == *series)
+        })
+    }
+
     /// Whether a receipt is on its way that says how the client's own alert stands.
     pub(crate) fn is_receipt_in_flight(
         &self,
@@ -51,10 +63,8 @@ impl Notices {
         client: &Client,
         series: &Series,
     ) -> bool {
-        self.0.of(&client.user).iter().any(|notice| {
-            let is_it = notice.address == client.address
-                && notice.own_alert.as_ref().is_some_and(|own| own.series == *series);
-            is_it && (sending.is_busy(&stream_of(notice)) || cluster.must_wait_for(notice.sender.as_ref()))
+        self.receipts(client, series).any(|notice| {
+            sending.is_busy(&stream_of(notice)) || cluster.must_wait_for(notice.sender.as_ref())
         })
     }
 

@@ -6,7 +6,7 @@ use mcx_wire::{Error, FOREVER, Refusal, Response, Service, TAG_PREFIX, Time, Uri
 
 use crate::{
     directory::Directory,
-    records::{Entity, Filed, Publication, Published, Update, Version},
+    records::{Entity, Filed, Fingerprints, Publication, Published, Update, Version},
     step::Step,
     table::{Origin, Removal, Table},
 };
@@ -59,9 +59,14 @@ impl Publications {
     }
 
     /// The answer to a late copy of a PUBLISH that has taken effect already, and must not undo a newer one.
-    pub(crate) fn answer_copy(&self, user: &Entity, publish: &Publish, expires: u32) -> Option<Response> {
-        let has_seen =
-            |row: &&Publication| row.fingerprints.iter().any(|seen| seen.contains(&publish.fingerprint));
+    pub(crate) fn answer_copy(
+        &self,
+        step: &Step,
+        user: &Entity,
+        publish: &Publish,
+        expires: u32,
+    ) -> Option<Response> {
+        let has_seen = |row: &&Publication| fingerprints(step, row).contains(&publish.fingerprint);
         let held = self.0.of(user).iter().find(has_seen)?;
         Some(tagged(held.service, &held.serial, held.version, expires))
     }
@@ -71,7 +76,7 @@ impl Publications {
         let Statement { user, kind, scope, publisher, request, takeover_possible, expires } = statement;
         let held = self.0.of(user);
         let earlier = held.iter().find(|row| row.kind == kind && row.scope == scope);
-        let seen = earlier.and_then(|row| row.fingerprints.clone()).unwrap_or_default();
+        let seen = earlier.map(|row| fingerprints(step, row)).unwrap_or_default();
         let (serial, version) = match earlier.filter(|row| row.expires_at > step.time()) {
             Some(row) => (row.serial.clone(), row.version.wrapping_add(1)),
             None => (step.new_id(), 1),
@@ -168,6 +173,10 @@ pub(crate) fn no_body() -> Refusal {
 pub(crate) fn is_ahead_of(publish: &Publish, held: &Publication) -> bool {
     let named = publish.if_match.as_deref().and_then(serial_and_version);
     named.is_some_and(|(_, version)| version > held.version)
+}
+
+fn fingerprints(step: &Step, row: &Publication) -> Fingerprints {
+    row.fingerprints.as_ref().map(|seen| seen.at(step.age_of(row.published_at))).unwrap_or_default()
 }
 
 fn serial_and_version(tag: &str) -> Option<(&str, u32)> {

@@ -226,27 +226,31 @@ impl Sending {
             self.probes += 1;
             *self.probes_by_group.entry(stream.group()).or_default() += 1;
         }
-        self.start(step, Some(stream), is_probe, purpose, request);
+        let deadline = step.uptime() + RESPONSE_DEADLINE;
+        self.start(
+            step,
+            stream.group(),
+            Transaction { stream: Some(stream), purpose, is_probe, deadline },
+            request,
+        );
     }
 
-    /// Sends once, on no stream.
-    pub(crate) fn send_once(&mut self, step: &mut Step, purpose: Purpose, request: Outgoing) {
-        self.start(step, None, false, purpose, request);
-    }
-
-    fn start(
+    /// Sends once, on no stream. `group` is the one whose alert or cancellation it carries.
+    pub(crate) fn send_once(
         &mut self,
         step: &mut Step,
-        stream: Option<Stream>,
-        is_probe: bool,
+        group: Option<Uri>,
         purpose: Purpose,
         request: Outgoing,
     ) {
-        self.last_number += 1;
-        let (number, group) = (self.last_number, stream.as_ref().and_then(Stream::group));
         let deadline = step.uptime() + RESPONSE_DEADLINE;
-        self.transactions.insert(number, Transaction { stream, purpose, is_probe, deadline });
-        step.effect(Effect::Send { number, group, request: Box::new(request) });
+        self.start(step, group, Transaction { stream: None, purpose, is_probe: false, deadline }, request);
+    }
+
+    fn start(&mut self, step: &mut Step, group: Option<Uri>, transaction: Transaction, request: Outgoing) {
+        self.last_number += 1;
+        self.transactions.insert(self.last_number, transaction);
+        step.effect(Effect::Send { number: self.last_number, group, request: Box::new(request) });
     }
 
     /// Ends a transaction with its final response, unless it has ended already.

@@ -53,6 +53,9 @@ const CLOCK_STEP: TimeDelta = TimeDelta::seconds(1);
 
 /// No node serves another's clients unannounced any sooner than this.
 const LATE_NEWS: Duration = Duration::from_secs(2);
+/// One act that changes more records than this, such as a notice to each member of a large group,
+/// must not hold up the receipts and the late entry of other groups.
+const BULK: usize = 256;
 
 /// A response now, or `None` for one that another server's or a client's response will decide.
 type Answer = Result<Option<Response>, Refusal>;
@@ -695,8 +698,7 @@ impl Server {
         let was_outstanding = self.alerts.get(id).map(|held| held.is_outstanding());
         let counts = self.alerts.apply(&mut self.step, id, alert, origin);
         let news = self.alerts.get(id).filter(|alert| Some(alert.is_outstanding()) != was_outstanding);
-        let late_news =
-            news.filter(|alert| !self.is_loading && self.step.stamp().since(alert.stamp()) > LATE_NEWS);
+        let late_news = news.filter(|alert| !self.is_loading && self.step.age_of(alert.stamp()) > LATE_NEWS);
         // Not knowing of it, this node may have sent an older receipt after the newer one.
         if let Some((raiser, series)) = late_news.and_then(|alert| Some((alert.raiser()?, alert.series()))) {
             self.controlling().repeat_own_alert(&raiser, &series);
@@ -788,10 +790,16 @@ impl Server {
         if !old.peers.keys().eq(new.peers.keys()) {
             self.agenda.touch_everybody();
         }
-        if new.may_overlap && !old.may_overlap {
+        let (has_same_roles, may_overlap) = (new.gives_same_roles(&old), new.may_overlap);
+        if may_overlap && !old.may_overlap {
             self.doubt_what_is_in_flight();
         }
-        self.touch_all_that_is_due();
+        if !may_overlap {
+            self.agenda.touch_all_later(self.doubts.table().entities());
+        }
+        if !has_same_roles {
+            self.touch_all_that_is_due();
+        }
         self.pass_on_changes();
     }
 
@@ -818,7 +826,13 @@ impl Server {
             if changes.is_empty() {
                 return;
             }
-            changes.into_iter().for_each(|changed| self.pass_on(changed));
+            let is_bulk = changes.len() > BULK;
+            for changed in changes {
+                match changed {
+                    Changed::Entity(entity) if is_bulk => self.agenda.touch_later(entity),
+                    changed => self.pass_on(changed),
+                }
+            }
         }
     }
 
@@ -870,18 +884,21 @@ impl Server {
                 self.touch(user);
             }
             Changed::GroupState(group) => {
-                // Late entry may have waited for the end of a communication.
-                self.alerts
-                    .on_group(&group)
-                    .cloned()
-                    .collect::<Vec<_>>()
-                    .iter()
-                    .for_each(|alert| self.touch_recipients(alert));
+                self.touch_withheld(&group);
                 self.touch_group(group);
             }
             Changed::Alert(alert) => self.alert_changed(&alert),
             Changed::Delivery(_, _) if self.is_loading => {}
             Changed::Delivery(client, series) => self.touch_delivery(client, series),
+            Changed::Doubt { client, node } => {
+                let contact = self.clients.contact(&client).map(|contact| &contact.node);
+                let is_for_this_node =
+                    node == self.step.node || self.cluster.is_mine(contact, &client.user.id);
+                // In an outage every notice makes one, and none can be settled until it is over.
+                if is_for_this_node && !self.cluster.membership().may_overlap {
+                    self.touch(client.user);
+                }
+            }
             Changed::Belief { client, belief, was_sent } => {
                 let is_contested = was_sent && self.role(&client) != Role::Serving;
                 if is_contested || self.cluster.membership().may_overlap {
@@ -935,7 +952,8 @@ impl Server {
         let user = stream.client.user.clone();
         let Topic::Alert(series) = stream.topic else { return self.touch(user) };
         // A receipt or a doubt may have waited for it. Nothing else about the user has.
-        if !self.notices.table().of(&user).is_empty() || !self.doubts.table().of(&user).is_empty() {
+        let has_doubts = !self.cluster.membership().may_overlap && !self.doubts.table().of(&user).is_empty();
+        if has_doubts || self.notices.receipts(&stream.client, &series).next().is_some() {
             self.touch(user);
         }
         self.touch_delivery(stream.client, series);
@@ -947,6 +965,19 @@ impl Server {
             self.agenda.touch_later(client.user.clone());
         }
         self.agenda.touch_series(client, series);
+    }
+
+    /// Late entry may have waited for the end of a communication.
+    fn touch_withheld(&mut self, group: &Entity) {
+        if self.is_loading || self.groups.is_communicating(group, self.step.time()) {
+            return;
+        }
+        for alert in self.alerts.on_group(group) {
+            let rows = self.deliveries.in_series(alert.service, &alert.series());
+            for row in rows.filter(|row| row.state == Progress::Pending) {
+                self.agenda.touch_series(row.client(), row.series());
+            }
+        }
     }
 
     fn touch_group(&mut self, group: Entity) {
@@ -1058,7 +1089,11 @@ impl Server {
             self.take_response(number, Response::new(408));
         }
         while let Some(stream) = self.sending.pop_due(uptime) {
-            self.touch_stream(stream);
+            match stream.topic {
+                Topic::Alert(series) => self.touch_delivery(stream.client, series),
+                // Thousands may be due at once.
+                _ => self.agenda.touch_later(stream.client.user),
+            }
         }
         self.alerts.forget_old(&mut self.step);
         while let Some(timer) = self.agenda.pop_due(now) {

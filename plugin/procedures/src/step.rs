@@ -86,6 +86,11 @@ impl Step {
         self.stamps.at(uptime)
     }
 
+    /// How long ago something with this stamp happened.
+    pub(crate) fn age_of(&self, stamp: Stamp) -> Duration {
+        self.stamp_at(self.now.uptime).since(stamp)
+    }
+
     pub(crate) fn observe(&mut self, stamp: Stamp) {
         self.stamps.observe(stamp, self.now.uptime);
     }

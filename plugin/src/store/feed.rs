@@ -15,7 +15,10 @@ use futures_util::TryStreamExt;
 use mcx_engine::{News, Reading, RowKey, Want};
 use mcx_model::Id;
 use mcx_procedures::{Change, Source, TABLES};
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio::{
+    sync::mpsc::{UnboundedReceiver, UnboundedSender},
+    task::JoinHandle,
+};
 
 use super::{
     Gauges,
@@ -55,8 +58,8 @@ pub struct Feed {
     cursor: Option<Cursor>,
     load_after: Option<u64>,
     again: Vec<(u64, Vec<RowKey>)>,
-    /// The nodes that are alive, while the positions of the other nodes' clients are wanted.
-    living: Option<Vec<Id>>,
+    /// Reads the positions of dead nodes' clients.
+    takeover: Option<JoinHandle<()>>,
     started: Instant,
 }
 
@@ -79,7 +82,7 @@ impl Feed {
             cursor: None,
             load_after: Some(0),
             again: Vec::new(),
-            living: None,
+            takeover: None,
             started,
         }
     }
@@ -106,7 +109,11 @@ impl Feed {
                 match want {
                     Want::Load(needed) => self.load_after = Some(needed),
                     Want::Rows(needed, keys) => self.again.push((needed, keys)),
-                    Want::PositionsExcept(living) => self.living = Some(living),
+                    Want::PositionsExcept(living) => {
+                        self.takeover.iter().for_each(JoinHandle::abort);
+                        self.takeover =
+                            Some(tokio::spawn(take_over(self.database, living, self.engine.clone())));
+                    }
                     Want::Poll => {}
                 }
             }
@@ -219,15 +226,31 @@ impl Feed {
             .flat_map(|(_, keys)| keys.iter().cloned());
         let rows = read_rows(session, logged.chain(again)).await?;
 
-        if let Some(living) = &self.living {
-            let (living, mut positions): (Vec<&str>, _) =
-                (living.iter().map(|id| &**id).collect(), Vec::new());
-            positions::read(session, Some(&living), &mut |change| positions.push(change)).await?;
-            self.engine.send(News::Positions(positions));
-            self.living = None;
-        }
         self.again.retain(|(needed, _)| *needed > committed);
         Ok(News::Changed { committed, rows, reading: Some(reading) })
+    }
+}
+
+/// Reads the positions of the clients whose node is not among the `living`. There may be a million, so
+/// it has a connection of its own: a node whose polls are late takes itself to be cut off.
+async fn take_over(database: &'static Database, living: Vec<Id>, engine: Waker<News>) {
+    let (living, mut outage) = (living.iter().map(|id| &**id).collect::<Vec<_>>(), Outage::default());
+    loop {
+        let mut part = Vec::new();
+        let mut add = |change: Change| {
+            part.push(change);
+            if part.len() == PART {
+                engine.send(News::Positions(std::mem::take(&mut part)));
+            }
+        };
+        let reading =
+            async { positions::read(&database.connect(|_| {}).await?, Some(&living), &mut add).await };
+        let result = within(LONG_DEADLINE, reading).await;
+        outage.note("read the positions of another node's clients", &result);
+        if result.is_ok() {
+            return engine.send(News::Positions(part));
+        }
+        tokio::time::sleep(RETRY).await;
     }
 }
 

@@ -27,7 +27,7 @@ enum Kind {
 pub struct Table {
     /// Counts the rows that it has written.
     pub put: Statement,
-    /// Counts the rows that it has left, because they are newer.
+    /// Counts the rows that it has not deleted, because they are newer. So it counts none if all goes well.
     pub delete: Statement,
     columns: Vec<(String, Kind)>,
 }
@@ -87,8 +87,10 @@ impl Table {
             let is_not_deleted = match name {
                 // Nodes never delete these, and write them by the thousand.
                 "deliveries" | "alerts" => "true".to_owned(),
+                // A row that is there although it was deleted, by two nodes writing at once, can still be changed.
                 _ => format!(
-                    "NOT EXISTS ({deletion} AND d.id = r.id COLLATE \"C\" AND d.written_at > r.written_at)"
+                    "(NOT EXISTS ({deletion} AND d.id = r.id COLLATE \"C\" AND d.written_at > r.written_at)
+                        OR EXISTS (SELECT FROM {table} held WHERE held.id = r.id COLLATE \"C\"))"
                 ),
             };
             let is_later = "t.written_at <= excluded.written_at";

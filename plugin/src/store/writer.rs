@@ -110,7 +110,9 @@ impl Writer {
 
     async fn write_all(&mut self, batches: &[Arc<Batch>]) -> Result<Vec<RowKey>> {
         let writes = || batches.iter().flat_map(|batch| &batch.writes);
-        match within(DEADLINE, self.write(writes())).await {
+        // One batch may hold all that has changed while the journal was full.
+        let shares = writes().count().div_ceil(MAX_WRITES_PER_TRANSACTION).max(1);
+        match within(DEADLINE * shares as u32, self.write(writes())).await {
             Err(error) if is_bad_data(&error) => {}
             result => return result,
         }

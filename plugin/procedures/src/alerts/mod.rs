@@ -8,8 +8,9 @@ use std::{
     time::Duration,
 };
 
+use chrono::TimeDelta;
 use mcx_model::{Id, User};
-use mcx_wire::{Service, Uri};
+use mcx_wire::{Service, Time, Uri};
 
 pub(crate) use self::criteria::{Scope, adhoc_group, is_adhoc_group};
 use crate::{
@@ -29,6 +30,8 @@ use crate::{
 const AFTERLIFE: Duration = Duration::from_secs(600);
 /// How long a cancellation waits for an alert that is still in the journal of a node that is away.
 const WITHDRAWAL_LIFETIME_S: u32 = 7 * 86_400;
+/// The most that are kept for one user in one service. A client may name any number of ad hoc groups.
+const MAX_WITHDRAWALS: usize = 1024;
 
 /// An outstanding ad hoc alert, with its criteria compiled.
 #[derive(Debug)]
@@ -119,9 +122,9 @@ impl Alerts {
     }
 
     /// Whether this very cancellation has been accepted already, with or without an alert to end.
-    pub(crate) fn has_withdrawn(&self, user: &Entity, fingerprint: &str) -> bool {
-        self.made_by(user, fingerprint).is_some()
-            || self.withdrawals.of(user).iter().any(|row| row.fingerprints.contains(fingerprint))
+    pub(crate) fn has_withdrawn(&self, step: &Step, user: &Entity, fingerprint: &str) -> bool {
+        let has_seen = |row: &Withdrawal| row.fingerprints.at(step.age_of(row.stamp())).contains(fingerprint);
+        self.made_by(user, fingerprint).is_some() || self.withdrawals.of(user).iter().any(has_seen)
     }
 
     pub(crate) fn withdrawals(&self) -> &Table<Withdrawal> {
@@ -181,8 +184,12 @@ impl Alerts {
             written_at: Version::default(),
         };
         if let Some(earlier) = self.withdrawals.get(by, &withdrawal.name()) {
-            (withdrawal.until, withdrawal.fingerprints) =
-                (until.max(earlier.until), earlier.fingerprints.clone());
+            withdrawal.until = until.max(earlier.until);
+            withdrawal.fingerprints = earlier.fingerprints.at(step.age_of(earlier.stamp()));
+        } else if self.withdrawals.of(by).len() >= MAX_WITHDRAWALS
+            && let Some(oldest) = self.withdrawals.of(by).iter().min_by_key(|row| row.until).cloned()
+        {
+            self.withdrawals.expire(step, &oldest);
         }
         if let Some(fingerprint) = &withdrawal.cancellation.fingerprint {
             withdrawal.fingerprints = withdrawal.fingerprints.and(fingerprint);
@@ -203,7 +210,7 @@ impl Alerts {
             let target = alert.target();
             let key = target.key();
             if let Some(withdrawal) =
-                self.withdrawals.about(alert.service, &key).find(|row| alert.stamp() < row.until)
+                self.withdrawals.about(alert.service, &key).find(|row| is_earlier(alert, row))
             {
                 return Some((alert.clone(), withdrawal.cancellation.clone()));
             }
@@ -306,6 +313,14 @@ impl Alerts {
     }
 }
 
+/// Whether the alert was raised before the cancellation.
+fn is_earlier(alert: &Alert, withdrawal: &Withdrawal) -> bool {
+    // A node of release a03b770 stamps by the time of day, which the others' stamps may be far ahead of.
+    let is_stamped_by_time = (Time::from(alert.stamp()) - alert.raised_at).abs() < TimeDelta::seconds(1);
+    let withdrawn_at = withdrawal.expires_at - TimeDelta::seconds(WITHDRAWAL_LIFETIME_S.into());
+    alert.stamp() < withdrawal.until && !(is_stamped_by_time && alert.raised_at > withdrawn_at)
+}
+
 /// An alert with nothing but who raises it, and where.
 pub(crate) fn new_alert(
     step: &mut Step,
@@ -360,6 +375,19 @@ mod tests {
         }
         let withdrawn: Vec<_> = std::iter::from_fn(|| Some(alerts.pop_withdrawn()?.0.id.clone())).collect();
         assert_eq!(withdrawn, [earlier.id]);
+    }
+
+    #[test]
+    fn a_cancellation_whose_stamp_is_ahead_spares_a_later_alert_that_is_stamped_by_the_time_of_day() {
+        let (mut alerts, step) = (Alerts::default(), &mut Step::for_test());
+        step.observe(step.after(3600).into());
+        let (earlier, until) = (alert(step), step.stamp());
+        alerts.withdraw(step, &earlier.entity(), earlier.target(), until, Cancellation::default());
+        step.pass(5);
+        let mut later = alert(step);
+        later.set_stamp(later.raised_at.into());
+        alerts.apply(step, &later.id.clone(), Some(later), Origin::Postgres);
+        assert_eq!(alerts.pop_withdrawn(), None);
     }
 
     #[test]

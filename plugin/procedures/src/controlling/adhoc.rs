@@ -51,7 +51,7 @@ impl Controlling<'_> {
     ) -> Result<Uri, Refusal> {
         let EmergencyRequest { from, info, emergency } = request;
         let group = info.request_uri.clone().filter(is_adhoc_group).ok_or(Refusal::AdhocGroupUnknown)?;
-        if self.alerts.has_withdrawn(from.user(), &emergency.fingerprint) {
+        if self.alerts.has_withdrawn(self.step, from.user(), &emergency.fingerprint) {
             return Ok(group);
         }
         self.withdraw(request, Target::Adhoc(group.clone()), request.cancellation());

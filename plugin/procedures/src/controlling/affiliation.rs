@@ -44,7 +44,7 @@ impl Controlling<'_> {
             .filter(|(user, _)| directory.is_member(user, &group.id));
         let (user, _) = member.ok_or(Refusal::Denied(None))?;
         // 6: from here on the answer is 200.
-        if let Some(response) = self.publications.answer_copy(&user, publish, expires) {
+        if let Some(response) = self.publications.answer_copy(self.step, &user, publish, expires) {
             return Ok(response);
         }
         let mut client_ids: Vec<&str> = Vec::new();

@@ -117,7 +117,7 @@ impl Controlling<'_> {
         if !ends_alert && !ends_emergency {
             return Err(denied(state));
         }
-        if self.alerts.has_withdrawn(from.user(), &emergency.fingerprint) {
+        if self.alerts.has_withdrawn(self.step, from.user(), &emergency.fingerprint) {
             return Ok(Response::ok());
         }
         if ends_emergency {

@@ -1,8 +1,8 @@
 //! Gets each alert, and then its end, to each client concerned (§6.3.3.1.11, §6.3.3.1.12), late
 //! arrivals included (TS 24.282 §16.2.3.3).
 //!
-//! The unit of work is one client and one series. Its cost does not depend on how many other alerts
-//! are outstanding.
+//! The unit of work is one client and one series. It reads no other series' deliveries, so a
+//! storm costs as much for each notice as a single alert.
 
 mod bodies;
 mod progress;
@@ -52,7 +52,7 @@ pub(crate) struct View<'a> {
 #[derive(Debug, Default)]
 struct Window {
     in_flight: usize,
-    /// The series that wait for room, oldest first. One may come more than once.
+    /// The series that wait for room, oldest first.
     waiting: VecDeque<Series>,
 }
 

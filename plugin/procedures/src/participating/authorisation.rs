@@ -32,7 +32,7 @@ impl Participating<'_> {
         let from = self.settings_publisher(service, senders, info, publish, matched.as_ref())?;
         let (user, expires) =
             (from.user(), granted(publish.expires.unwrap_or(DEFAULT_EXPIRES), Some(&from.profile)));
-        if let Some(response) = self.publications.answer_copy(user, publish, expires) {
+        if let Some(response) = self.publications.answer_copy(self.step, user, publish, expires) {
             return Ok(self.with_other_devices(user, response));
         }
         let named = info.client_id.clone().or(matched.as_ref().map(|found| found.scope.clone()));

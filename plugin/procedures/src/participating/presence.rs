@@ -49,7 +49,7 @@ impl Participating<'_> {
         if presence.is_some_and(|presence| presence.entity.as_ref() != mc_id) {
             return Ok(accept_silently(self.step, service, expires));
         }
-        if let Some(response) = self.publications.answer_copy(&served, publish, expires) {
+        if let Some(response) = self.publications.answer_copy(self.step, &served, publish, expires) {
             return Ok(response);
         }
         if presence.is_none() && expires > 0 {

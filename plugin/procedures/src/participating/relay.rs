@@ -70,7 +70,7 @@ impl Participating<'_> {
             group,
         });
         let relay = Relay { answered: Arc::default(), ticket, affiliates };
-        self.sending.send_once(self.step, Purpose::Relay(Box::new(relay)), request);
+        self.sending.send_once(self.step, info.request_uri, Purpose::Relay(Box::new(relay)), request);
         Ok(Routed::Away)
     }
 
@@ -99,7 +99,7 @@ impl Participating<'_> {
             self.clients.bound_addresses(self.directory, &target),
             info.body(service).and(Some(commands.body(service))),
         );
-        self.fork(ticket, service, self.directory.participating_psi(), &addresses, &body)
+        self.fork(ticket, service, self.directory.participating_psi(), &addresses, None, &body)
     }
 
     /// A notification or receipt from another server's controlling function (§12.1.2.2, §12.1.2.3).
@@ -134,7 +134,7 @@ impl Participating<'_> {
         }
         let location = location.filter(|_| !profile.needs(Compatibility::NoAlertLocation));
         let body = info.body(service).and(location.map(|report| report.relayed().body(service)));
-        self.fork(ticket, service, peer, &addresses, &body)
+        self.fork(ticket, service, peer, &addresses, info.calling_group_id.as_ref(), &body)
     }
 
     fn fork(
@@ -143,12 +143,18 @@ impl Participating<'_> {
         service: Service,
         from: &Uri,
         addresses: &[Uri],
+        group: Option<&Uri>,
         body: &Body,
     ) -> Result<(), Refusal> {
         let relay = Relay { answered: Arc::default(), ticket, affiliates: None };
         for address in addresses {
             let request = Outgoing::from_function("MESSAGE", service, from, address, body.clone());
-            self.sending.send_once(self.step, Purpose::Relay(Box::new(relay.clone())), request);
+            self.sending.send_once(
+                self.step,
+                group.cloned(),
+                Purpose::Relay(Box::new(relay.clone())),
+                request,
+            );
         }
         if addresses.is_empty() { Err(Refusal::UserUnknown) } else { Ok(()) }
     }

@@ -196,4 +196,8 @@ impl Record for Doubt {
     fn name(&self) -> Cow<'_, str> {
         (&self.topic).into()
     }
+
+    fn change(&self) -> Changed {
+        Changed::Doubt { client: self.entity().at(&self.address), node: self.node.clone() }
+    }
 }

@@ -184,6 +184,11 @@ pub(crate) enum Changed {
     GroupState(Entity),
     Alert(Arc<Alert>),
     Delivery(Client, Series),
+    /// A doubt of this node's, or of another's, about what the client was told.
+    Doubt {
+        client: Client,
+        node: Id,
+    },
     /// This node has written down what a client believes; `was_sent` if for a request or its response.
     Belief {
         client: Client,

@@ -1,6 +1,6 @@
 //! What PUBLISH and SUBSCRIBE leave behind.
 
-use std::{borrow::Cow, iter::once};
+use std::{borrow::Cow, iter::once, time::Duration};
 
 use mcx_model::Id;
 use mcx_wire::{Dialog, Service, Time, Uri};
@@ -26,6 +26,13 @@ pub(crate) struct Fingerprints(Box<[u32]>);
 impl Fingerprints {
     /// A request is repeated for 32 s at most, and a client makes few others meanwhile.
     const KEPT: usize = 8;
+    /// Later on, the same identifiers come from a client that uses them again after each start.
+    const LIFETIME: Duration = Duration::from_secs(120);
+
+    /// Those that still count when the latest is this old.
+    pub(crate) fn at(&self, age: Duration) -> Self {
+        if age < Self::LIFETIME { self.clone() } else { Self::default() }
+    }
 
     fn shorten(fingerprint: &str) -> u32 {
         mcx_wire::body::digest(fingerprint) as u32
