@@ -10,7 +10,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::error::{Problem, Result};
+use crate::{
+    error::{Problem, Result},
+    schema::unknown_null,
+};
 
 /// Reads a JSON object. A field that is unknown is refused by name, and null counts as absent.
 pub fn strictly<T: DeserializeOwned + ToSchema>(mut value: Value) -> Result<T> {
@@ -44,7 +47,7 @@ fn unknown_field(field: String) -> Invalid {
 
 /// Refuses a misspelt field that is set to null, which would otherwise be dropped without a word.
 pub fn check_nulls<T: ToSchema>(value: &Value) -> Result<(), Invalid> {
-    crate::openapi::unknown_null::<T>(value).map(unknown_field).map_or(Ok(()), Err)
+    unknown_null::<T>(value).map(unknown_field).map_or(Ok(()), Err)
 }
 
 /// In JSON Schema 5.0 is an integer, and some languages write every number so.

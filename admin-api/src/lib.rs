@@ -1,19 +1,50 @@
 //! `mcx-admin`: the REST API, and the commands that work on the database directly.
+//!
+//! The modules are listed in layers, and each uses only those listed before it.
 #![forbid(unsafe_code)]
 
-mod access;
-mod actions;
-mod app;
-mod areas;
-pub mod cli;
-mod console;
-mod database;
+// What any handler may use.
 mod error;
-mod events;
+
+mod database;
+
+mod schema;
+
 mod extract;
-mod layers;
+
 mod listing;
-mod live;
-mod monitoring;
-mod openapi;
+
+mod event_log;
+
+mod orders;
+
+// What all requests share.
+mod settings;
+
+mod mirror;
+
+mod rate_limit;
+
+mod traffic;
+
+mod state;
+
+mod access;
+
+// The handlers.
 mod provisioning;
+
+mod resources;
+
+mod console;
+
+mod monitoring;
+
+// What is put around them.
+mod layers;
+
+mod openapi;
+
+mod server;
+
+pub mod cli;

@@ -69,6 +69,8 @@ fn time(text: &str) -> Option<String> {
     }
 }
 
+/// For [`Listing::item`]: the whole row.
+pub const ROW: &str = "to_json(t)";
 pub const SERVICES: &[&str] = &["mcptt", "mcdata", "mcvideo"];
 pub const BY_SERVICE: Filter = Filter::new("service", "Only this service.", "t.service = $").of(SERVICES);
 pub const BY_USER: Filter = Filter::new("user", "Only this user's.", "t.\"user\" = $");
@@ -222,4 +224,17 @@ macro_rules! listing {
     };
 }
 
-pub(crate) use listing;
+/// Declares the route of a plain list.
+macro_rules! list {
+    ($(#[$doc:meta])* $function:ident, $path:literal, $tag:literal, $item:ident, $name:ident = $listing:expr) => {
+        $crate::listing::listing!($name = $listing);
+
+        $(#[$doc])*
+        #[utoipa::path(get, path = $path, tag = $tag, params($name), responses((status = 200, description = "A page.", body = Page<$item>)))]
+        async fn $function(State(app): State<App>, query: $crate::listing::ListQuery) -> Result<Json<Page<$item>>> {
+            $name::LIST.page(&app.database, &query).await.map(Json)
+        }
+    };
+}
+
+pub(crate) use {list, listing};

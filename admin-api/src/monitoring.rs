@@ -1,10 +1,6 @@
 //! `/healthz`, `/readyz` and `/metrics`, which need no token.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Mutex, PoisonError},
-    time::Duration,
-};
+use std::time::Duration;
 
 use axum::{
     Router,
@@ -13,38 +9,18 @@ use axum::{
     response::IntoResponse,
     routing::get,
 };
-use mcx_model::metrics::{self, Histogram, Sample};
+use mcx_model::metrics::{self, Sample};
 use sea_orm::ConnectionTrait;
 
 use crate::{
-    app::App,
     database::{rows, sql},
     error::{Problem, Result},
-    live::followed,
+    resources::followed,
+    state::App,
 };
 
 /// A probe must be answered even when Postgres has frozen.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-/// The API's own requests, by status and by duration.
-#[derive(Default)]
-pub struct Traffic(Mutex<(BTreeMap<u16, u64>, Histogram)>);
-
-impl Traffic {
-    pub fn observe(&self, status: u16, seconds: f64) {
-        let (counts, durations) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        *counts.entry(status).or_default() += 1;
-        durations.observe(seconds);
-    }
-
-    fn samples(&self) -> Vec<Sample> {
-        let (counts, durations) = &*self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let counts = counts.iter().map(|(status, count)| {
-            Sample::new("mcx_api_requests_total", *count as f64).label("status", status)
-        });
-        counts.chain(durations.samples("mcx_api_request_seconds")).collect()
-    }
-}
 
 async fn patiently<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::time::timeout(PATIENCE, work)

@@ -15,7 +15,7 @@ use mcx_model::Id;
 use mcx_procedures::Settings;
 use mcx_wire::{Identities, Uri};
 
-use crate::store::{Database, Retention};
+use crate::store::{self, Database, Retention};
 
 pub const TEXT_PARAMETERS: [&CStr; 14] = [
     c"db_url",
@@ -38,17 +38,15 @@ pub const NUMBER_PARAMETERS: [&CStr; 4] =
     [c"max_authorizations", c"journal_size_mb", c"history_days", c"position_history_hours"];
 
 pub struct Config {
-    pub database: Database,
+    pub store: store::Settings,
     pub settings: Settings,
     pub next_hop: Uri,
-    pub node_uri: Option<Uri>,
     pub trusted_peers: Vec<IpNet>,
     pub journal: PathBuf,
     pub journal_bytes: u64,
     pub verifier: Option<Verifier>,
     pub metrics_listen: Option<SocketAddr>,
     pub event_callback: Option<String>,
-    pub retention: Retention,
 }
 
 struct Parameters<'p>(&'p dyn Fn(&str) -> Option<String>);
@@ -126,9 +124,16 @@ impl Config {
         let (issuer, audience) =
             (parameters.optional("token_issuer", parsed)?, parameters.optional("token_audience", parsed)?);
         Ok(Self {
-            database: parameters.required("db_url", |url| Database::new(url, &node))?,
+            store: store::Settings {
+                database: parameters.required("db_url", |url| Database::new(url, &node))?,
+                node: node.clone(),
+                node_uri: parameters.optional("node_uri", sip_uri)?,
+                retention: Retention {
+                    history_days: parameters.number("history_days", 30, 1, 36_500)?,
+                    position_hours: parameters.number("position_history_hours", 0, 0, 876_000)?,
+                },
+            },
             next_hop: parameters.required("next_hop", sip_uri)?,
-            node_uri: parameters.optional("node_uri", sip_uri)?,
             trusted_peers: parameters.list("trusted_peers", network)?,
             journal: parameters
                 .optional("journal", parsed)?
@@ -139,10 +144,6 @@ impl Config {
             })?,
             metrics_listen: parameters.optional("metrics_listen", parsed)?,
             event_callback: parameters.optional("event_callback", parsed)?,
-            retention: Retention {
-                history_days: parameters.number("history_days", 30, 1, 36_500)?,
-                position_hours: parameters.number("position_history_hours", 0, 0, 876_000)?,
-            },
             settings: Settings {
                 node,
                 identities,

@@ -10,10 +10,10 @@ use mcx_wire::{
 };
 
 use crate::{
-    Module,
     host::{Message, Suspension},
     link::Post,
-    shared::{CAPACITY, Report},
+    module::Module,
+    shared::{CAPACITY, Rate, Report},
 };
 
 /// What is shed first comes first.
@@ -27,7 +27,11 @@ enum Class {
 impl Class {
     /// With this many requests waiting for the engine, the class is refused. Each holds a transaction.
     fn most_pending(self) -> u64 {
-        [500, 1500, 2500][self as usize]
+        match self {
+            Self::Report => 500,
+            Self::Other => 1500,
+            Self::Alert => 2500,
+        }
     }
 
     fn refusal(self, why: &'static str) -> Refusal {
@@ -36,9 +40,13 @@ impl Class {
 }
 
 /// The rate and the burst allowed to one identity, of each class of request that needs a transaction.
-const REQUESTS_PER_IDENTITY: (u64, u64) = (100, 500);
+const REQUESTS_PER_IDENTITY: Rate = Rate { per_second: 100, burst: 500 };
 /// The same for plain reports, and only while the engine is behind with them.
-const REPORTS_PER_IDENTITY: (u64, u64) = (5, 10);
+const REPORTS_PER_IDENTITY: Rate = Rate { per_second: 5, burst: 10 };
+/// Plain reports have an allowance apart from those of the classes.
+const PLAIN_REPORTS: u64 = Class::Alert as u64 + 1;
+/// With this many plain reports waiting, the engine is behind.
+const REPORT_BACKLOG: u64 = CAPACITY / 4;
 
 enum Verdict {
     NotOurs,
@@ -130,9 +138,8 @@ fn hand_over(
                 && request.info.request_uri.is_none()
                 && shared.admissions.admits(key, request.service) =>
         {
-            let (rate, burst) = REPORTS_PER_IDENTITY;
-            let is_fair =
-                shared.reports.depth() < CAPACITY / 4 || shared.throttle.allows(key, 3, now, rate, burst);
+            let is_fair = shared.reports.depth() < REPORT_BACKLOG
+                || shared.throttle.allows(key, PLAIN_REPORTS, now, REPORTS_PER_IDENTITY);
             let device = request.info.client_id.as_deref().map(Device::of);
             let located = report.fix.map(|fix| Located { fix, emergency: report.emergency, device });
             if !(is_fair && shared.reports.push(&Report { sender: key, service: request.service, located })) {
@@ -145,10 +152,10 @@ fn hand_over(
         kind if kind.is_urgent() => Class::Alert,
         _ => Class::Other,
     };
-    let (rate, burst) = REQUESTS_PER_IDENTITY;
+
     let settings = &module.config.settings;
     let is_server = settings.peer_functions.contains(sender) || settings.identities.contains(sender);
-    if !is_server && !shared.throttle.allows(key, class as u64, now, rate, burst) {
+    if !is_server && !shared.throttle.allows(key, class as u64, now, REQUESTS_PER_IDENTITY) {
         return Err(class.refusal("too many requests from this identity"));
     }
     if shared.pending.load(Relaxed) >= class.most_pending() {

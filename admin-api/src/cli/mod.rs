@@ -18,16 +18,18 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::report::Bar;
 use crate::{
-    access::{self, NewToken, Role},
-    app,
-    areas::{import, replay},
+    access::Role,
     database::{self, begin_change},
-    layers::guard::{audit, close_audit},
     openapi,
-    provisioning::{
-        bulk::{self, Configuration},
-        represent, sheet, store,
+    provisioning::{represent, store},
+    resources::{
+        areas::{import, replay},
+        audit,
+        configuration::{self, Configuration, sheet},
+        tokens::{self, NewToken},
     },
+    server,
+    settings::Settings,
 };
 
 /// Provisions and watches mcx, the MCPTT, MCData and MCVideo module for Kamailio.
@@ -47,7 +49,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Bring the schema up to date, then serve the REST API.
-    Serve(Box<app::Settings>),
+    Serve(Box<Settings>),
     /// Bring the schema up to date.
     Migrate,
     /// Make and revoke the API's bearer tokens.
@@ -58,7 +60,7 @@ enum Command {
         /// The file, or - for standard input.
         file: PathBuf,
         #[command(flatten)]
-        options: bulk::Options,
+        options: configuration::Options,
         /// The encoding of a file that is not Unicode, such as windows-1252.
         #[arg(long)]
         encoding: Option<String>,
@@ -171,9 +173,9 @@ impl Cli {
             "cli:{}",
             std::env::var("SUDO_USER").or_else(|_| std::env::var("USER")).unwrap_or_default()
         );
-        let entry = audit(&database, &actor, "CLI", &what, "").await?;
+        let entry = audit::open(&database, &actor, "CLI", &what, "").await?;
         let result = work(&database).await;
-        close_audit(&database, entry, result.as_ref().map_or_else(|problem| problem.status, |_| 200)).await;
+        audit::close(&database, entry, result.as_ref().map_or_else(|problem| problem.status, |_| 200)).await;
         Ok(result?)
     }
 
@@ -202,7 +204,7 @@ impl Cli {
             Command::Serve(settings) => {
                 // A reload must not end a server that has no certificate to read again.
                 let _hangup = signal(SignalKind::hangup())?;
-                app::serve(self.connect().await?, *settings.clone()).await.map(|()| String::new())
+                server::serve(self.connect().await?, *settings.clone()).await.map(|()| String::new())
             }
             Command::Migrate => self.connect().await.map(|_| "The schema is up to date.\n".into()),
             Command::Token(TokenCommand::Create { id, role, expires_in_days }) => {
@@ -211,13 +213,13 @@ impl Cli {
                 let new = NewToken { id: id.clone(), role: *role, expires_at };
                 let token = self
                     .audited(format!("token create {id}"), async |database| {
-                        access::issue(database, new).await
+                        tokens::issue(database, new).await
                     })
                     .await?;
                 self.show(&token, |token| format!("{}\n", token.token.as_deref().unwrap_or_default()))
             }
             Command::Token(TokenCommand::Revoke { id }) => self
-                .audited(format!("token revoke {id}"), async |database| access::revoke(database, id).await)
+                .audited(format!("token revoke {id}"), async |database| tokens::revoke(database, id).await)
                 .await
                 .map(|()| String::new()),
             Command::Apply { file, options, encoding } => {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
-use crate::{
+use crate::resources::{
     areas::{import::Imported, replay::Notice},
-    provisioning::bulk::{Action, Difference, Outcome, Progress},
+    configuration::{Action, Difference, Outcome, Progress},
 };
 
 /// Shown only on a terminal.

@@ -1,10 +1,6 @@
 //! Around every API operation: authentication, the rate limit, the audit log, the role and the time limit.
 
-use std::{
-    collections::HashMap,
-    sync::{Mutex, PoisonError},
-    time::{Duration, Instant},
-};
+use std::time::Duration;
 
 use axum::{
     Extension,
@@ -13,56 +9,14 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use sea_orm::ConnectionTrait;
 
 use super::{observe::RequestId, target, template};
 use crate::{
     access::{self, Role},
-    app::App,
-    database::{row, sql},
     error::{Problem, Result},
+    resources::audit,
+    state::App,
 };
-
-/// A caller may be this far ahead of its rate.
-const BURST: Duration = Duration::from_secs(5);
-
-/// The time up to which each caller has spent its allowance.
-#[derive(Default)]
-pub struct RateLimit(Mutex<HashMap<String, Instant>>);
-
-impl RateLimit {
-    fn allows(&self, caller: &str, per_second: u32) -> bool {
-        let (mut spent, now) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
-        if spent.len() > 1024 {
-            spent.retain(|_, until| *until > now);
-        }
-        let until = spent.entry(caller.to_owned()).or_insert(now);
-        let next = now.max(*until) + Duration::from_secs(1) / per_second;
-        (next <= now + BURST).then(|| *until = next).is_some()
-    }
-}
-
-/// Opens an entry in the audit log.
-pub async fn audit(
-    database: &impl ConnectionTrait,
-    actor: &str,
-    method: &str,
-    path: &str,
-    request_id: &str,
-) -> Result<i64> {
-    let insert = "INSERT INTO audit_log (actor, method, path, request_id) VALUES ($1, $2, left($3, 2048), $4) RETURNING to_json(id)";
-    Ok(row(database, sql(insert, [actor, method, path, request_id].map(Into::into)))
-        .await?
-        .unwrap_or_default())
-}
-
-pub async fn close_audit(database: &impl ConnectionTrait, entry: i64, status: u16) {
-    // Losing the status in a crash is no loss of the entry, so this commit need not be waited for.
-    let update = "UPDATE audit_log SET status = $2 WHERE id = $1 AND set_config('synchronous_commit', 'off', true) IS NOT NULL";
-    if let Err(error) = database.execute_raw(sql(update, [entry.into(), i32::from(status).into()])).await {
-        tracing::warn!("audit entry {entry} has no status: {error}");
-    }
-}
 
 /// Whether to refuse a body for its declared size, unread. One that is only a little too large is read
 /// up to the limit first, since many clients see no answer that comes while they are still sending.
@@ -70,8 +24,9 @@ fn is_hopeless(app: &App, headers: &HeaderMap) -> bool {
     let declared =
         headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
     let limit = u64::from(app.settings.max_body_mb) << 20;
-    declared
-        .is_some_and(|length| length > if headers.contains_key(header::EXPECT) { limit } else { 2 * limit })
+    let waits_for_an_answer = headers.contains_key(header::EXPECT);
+    let most = if waits_for_an_answer { limit } else { 2 * limit };
+    declared.is_some_and(|length| length > most)
 }
 
 pub async fn guard(
@@ -89,8 +44,8 @@ pub async fn guard(
     }
     let (method, path) = (request.method().clone(), template(&request).to_owned());
     // The entry comes first: nothing is done or shown that could not be logged.
-    let entry = match access::is_audited(&method, &path) {
-        true => Some(audit(&app.database, &actor.name, method.as_str(), &target(&request), &id).await?),
+    let entry = match audit::is_kept_for(&method, &path) {
+        true => Some(audit::open(&app.database, &actor.name, method.as_str(), &target(&request), &id).await?),
         false => None,
     };
     let mut response = match Role::needed(&method, &path) {
@@ -105,7 +60,7 @@ pub async fn guard(
         }
     };
     if let Some(entry) = entry {
-        close_audit(&app.database, entry, response.status().as_u16()).await;
+        audit::close(&app.database, entry, response.status().as_u16()).await;
     }
     response.headers_mut().insert(header::CACHE_CONTROL, header::HeaderValue::from_static("no-store"));
     Ok(response)

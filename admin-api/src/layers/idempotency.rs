@@ -14,9 +14,9 @@ use sha2::{Digest, Sha256};
 use super::{target, template};
 use crate::{
     access::Actor,
-    app::App,
     database::sql,
     error::{Problem, Result},
+    state::App,
 };
 
 pub const HEADER: &str = "Idempotency-Key";

@@ -11,9 +11,9 @@ use axum::{
 use tracing::Instrument;
 
 use crate::{
-    app::App,
     database::random,
     error::{self, Problem},
+    state::App,
 };
 
 pub const REQUEST_ID: &str = "x-request-id";

@@ -5,15 +5,13 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value, json};
 
+use crate::schema::{name_of, resolve};
+
 /// GeoJSON allows foreign members (RFC 7946 §6.1).
 const OPEN: &str = "Geometry";
 
 pub fn reference(name: &str) -> Value {
     json!({"$ref": format!("#/components/schemas/{name}")})
-}
-
-pub fn name_of(schema: &Value) -> Option<&str> {
-    schema["$ref"].as_str()?.rsplit('/').next()
 }
 
 /// Adds the names of the schemas that `part` refers to, directly or not.
@@ -44,15 +42,6 @@ fn close(schema: &mut Value) {
         schema["additionalProperties"] = false.into();
     }
     schema.get_mut("oneOf").and_then(Value::as_array_mut).into_iter().flatten().for_each(close);
-}
-
-/// What a schema stands for, past references and past the choice of null.
-fn resolve<'a>(schema: &'a Value, schemas: &'a Value) -> &'a Value {
-    match (name_of(schema), schema["oneOf"].as_array().map(Vec::as_slice)) {
-        (Some(name), _) => resolve(&schemas[name], schemas),
-        (_, Some([value, null])) if null["type"] == "null" => resolve(value, schemas),
-        _ => schema,
-    }
 }
 
 fn patch(schema: &Value, schemas: &Value) -> Value {
@@ -95,13 +84,4 @@ pub fn describe(document: &mut Value) {
         schemas[format!("{name}Patch")] = partial;
     }
     document["components"]["schemas"] = schemas;
-}
-
-/// The path of a member of `value` that is null, and that its schema does not allow.
-pub fn unknown_null(value: &Value, schema: &Value, schemas: &Value) -> Option<String> {
-    let schema = Some(resolve(schema, schemas)).filter(|schema| schema["additionalProperties"] == false)?;
-    value.as_object()?.iter().find_map(|(name, member)| match schema["properties"].get(name) {
-        Some(property) => unknown_null(member, property, schemas).map(|path| format!("{name}.{path}")),
-        None => member.is_null().then(|| name.clone()),
-    })
 }

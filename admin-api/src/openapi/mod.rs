@@ -3,17 +3,16 @@
 mod bodies;
 mod names;
 
-use std::sync::LazyLock;
-
 use axum::http::Method;
 use serde_json::{Map, Value, json};
-use utoipa::{OpenApi, ToSchema};
+use utoipa::OpenApi;
 
 use crate::{
     access::Role,
-    app,
     error::{self, Problem},
     layers::{BASE, idempotency},
+    resources,
+    schema::name_of,
 };
 
 #[derive(OpenApi)]
@@ -30,7 +29,7 @@ use crate::{
 struct Base;
 
 pub fn document() -> Value {
-    let mut document = json!(Base::openapi().nest(BASE, app::operations().into_openapi()));
+    let mut document = json!(Base::openapi().nest(BASE, resources::router().into_openapi()));
     document["components"]["securitySchemes"] = json!({"bearer": {"type": "http", "scheme": "bearer"}});
     document["security"] = json!([{"bearer": []}]);
     bodies::describe(&mut document);
@@ -49,12 +48,6 @@ pub fn document() -> Value {
         .map(|&(status, name, description)| (name.to_owned(), error_response(status, description)))
         .collect();
     document
-}
-
-/// The path of a null in `value` that is no field of `T`.
-pub fn unknown_null<T: ToSchema>(value: &Value) -> Option<String> {
-    static SCHEMAS: LazyLock<Value> = LazyLock::new(|| document()["components"]["schemas"].take());
-    bodies::unknown_null(value, &SCHEMAS[&*T::name()], &SCHEMAS)
 }
 
 const ERRORS: [(u16, &str, &str); 10] = [
@@ -175,7 +168,7 @@ fn example(schema: &Value, schemas: &Value) -> Option<Value> {
     if let Some(own) = schema["examples"].get(0).or(schema.get("example")) {
         return Some(own.clone());
     }
-    if let Some(name) = bodies::name_of(schema) {
+    if let Some(name) = name_of(schema) {
         return example(&schemas[name], schemas);
     }
     if let Some(parts) = schema["allOf"].as_array() {

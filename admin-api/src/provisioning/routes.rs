@@ -1,24 +1,25 @@
-//! List, read, replace, patch and delete, for every kind of resource; and single group members.
+//! List, read, replace, patch and delete, for every kind of resource.
 
 use axum::{
     Json,
-    extract::State,
     http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use mcx_model::{Area, FunctionalAlias, Group, Id, Line, LocationProfile, User};
+use mcx_model::Id;
 use sea_orm::{ConnectionTrait, DatabaseTransaction};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
-use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{Resource, Stored, parse, represent, store};
+use super::{
+    resource::{Resource, Stored, parse, represent},
+    store,
+};
 use crate::{
-    app::App,
-    database::{begin_change, begin_snapshot, sql},
+    database::{begin_change, begin_snapshot},
     error::{Problem, Result},
-    extract::{Path, RawBody},
-    listing::{Filter, ListQuery, Listing, Page, SERVICES, listing},
+    extract::check_nulls,
+    listing::{Filter, ListQuery, Listing, Page, SERVICES},
+    state::App,
 };
 
 fn entity_tag(item: &Value) -> String {
@@ -67,7 +68,8 @@ async fn begin<R: Resource>(
     Ok((transaction, before))
 }
 
-fn change<R: Resource>(id: &Id, action: &str) -> Value {
+/// The data of the event that says what has changed.
+pub fn change<R: Resource>(id: &Id, action: &str) -> Value {
     json!({"resource": R::TABLE.replace('_', "-"), "id": id, "action": action})
 }
 
@@ -80,13 +82,7 @@ async fn finish<R: Resource>(
     let items = [(id.clone(), item)].into();
     store::save(&transaction, &items, &|_| {}).await?;
     store::link(&transaction, &items).await.map_err(|fault| fault.problem)?;
-    if R::TABLE == Area::TABLE {
-        store::cut_stretches(&transaction, &[]).await.map_err(|fault| fault.problem)?;
-    } else if R::TABLE == Line::TABLE {
-        store::cut_stretches(&transaction, std::slice::from_ref(id))
-            .await
-            .map_err(|fault| fault.placed(Area::TABLE))?;
-    }
+    R::after_save(&transaction, std::slice::from_ref(id)).await.map_err(|fault| fault.problem)?;
     let after = current::<R>(&transaction, id).await?.unwrap_or_default();
     // Otherwise the transaction is dropped, and the nodes are not troubled.
     if before.as_ref() != Some(&after) {
@@ -96,7 +92,7 @@ async fn finish<R: Resource>(
     Ok(answer(if before.is_some() { StatusCode::OK } else { StatusCode::CREATED }, after))
 }
 
-async fn list<R: Resource>(app: &App, listing: &Listing, query: &ListQuery) -> Result<Json<Page<Value>>> {
+pub async fn list<R: Resource>(app: &App, listing: &Listing, query: &ListQuery) -> Result<Json<Page<Value>>> {
     let snapshot = begin_snapshot(&app.database).await?;
     let Page { items: ids, next } = listing.page::<Id>(&snapshot, query).await?;
     let items = store::load::<R>(&snapshot, Some(&ids))
@@ -106,7 +102,7 @@ async fn list<R: Resource>(app: &App, listing: &Listing, query: &ListQuery) -> R
     Ok(Json(Page { items: items.collect::<Result<_>>()?, next }))
 }
 
-async fn read<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<Response> {
+pub async fn read<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<Response> {
     let item = current::<R>(&begin_snapshot(&app.database).await?, id)
         .await?
         .ok_or_else(|| Problem::not_found(R::NOUN, id))?;
@@ -116,38 +112,57 @@ async fn read<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<Re
     })
 }
 
-async fn put<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, body: Value) -> Result<Response> {
+pub async fn put<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, body: Value) -> Result<Response> {
     let item: R = parse(id, body)?;
     let (transaction, before) = begin::<R>(app, id, headers).await?;
     finish(transaction, id, before, item).await
 }
 
-async fn patch<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, patch: &Value) -> Result<Response> {
+pub async fn patch<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, patch: &Value) -> Result<Response> {
     let (transaction, before) = begin::<R>(app, id, headers).await?;
     let mut body = before.clone().ok_or_else(|| Problem::not_found(R::NOUN, id))?;
-    crate::extract::check_nulls::<R>(patch)?;
+    // The id is no field, but may be sent back.
+    let mut fields = patch.clone();
+    fields.as_object_mut().and_then(|fields| fields.remove("id"));
+    check_nulls::<R>(&fields)?;
     json_patch::merge(&mut body, patch);
     finish::<R>(transaction, id, before, parse(id, body)?).await
 }
 
-async fn delete<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<StatusCode> {
+pub async fn delete<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<StatusCode> {
     let (transaction, before) = begin::<R>(app, id, headers).await?;
     let ids = before.map(|_| std::slice::from_ref(id)).ok_or_else(|| Problem::not_found(R::NOUN, id))?;
     store::check_unused::<R>(&transaction, ids).await?;
     store::delete::<R>(&transaction, ids).await?;
-    if R::TABLE == User::TABLE {
-        store::erase_positions(&transaction, ids).await?;
-    }
+    R::after_delete(&transaction, ids).await?;
     store::commit(transaction, change::<R>(id, "deleted")).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-macro_rules! resource {
-    ($module:ident: $type:ident, $tag:literal, $all:literal, $one:literal, [$list:ident, $get:ident, $put:ident, $patch:ident, $delete:ident], $from:literal, $filters:expr) => {
-        mod $module {
-            use super::*;
+/// Declares the five routes of a kind of resource, which `standard::router()` then gives. `from` is the query
+/// that lists it, with the text that `q` searches in a column `words`.
+macro_rules! standard_routes {
+    (
+        $type:ident, tag: $tag:literal, paths: [$all:literal, $one:literal],
+        operations: [$list:ident, $get:ident, $put:ident, $patch:ident, $delete:ident],
+        from: $from:literal, filters: $filters:expr $(,)?
+    ) => {
+        const FILTERS: &[$crate::listing::Filter] = $filters;
 
-            listing!(All = Listing { from: $from, item: "t.id", filters: $filters });
+        mod standard {
+            use axum::{Json, extract::State, http::{HeaderMap, StatusCode}, response::Response};
+            use mcx_model::{Id, $type};
+            use serde_json::Value;
+            use utoipa_axum::{router::OpenApiRouter, routes};
+            use $crate::{
+                error::Result,
+                extract::{Path, RawBody},
+                listing::{ListQuery, Listing, Page, listing},
+                provisioning::{Stored, routes::{delete, list, patch, put, read}},
+                state::App,
+            };
+
+            listing!(All = Listing { from: $from, item: "t.id", filters: super::FILTERS });
 
             /// List
             #[utoipa::path(get, path = $all, tag = $tag, params(All), responses((status = 200, description = "A page, by id.", body = Page<Stored<$type>>)))]
@@ -195,118 +210,9 @@ macro_rules! resource {
     };
 }
 
-const SEARCH: Filter =
+pub(crate) use standard_routes;
+
+pub const SEARCH: Filter =
     Filter::new("q", "Text in the id, a URI or a name, in any case.", "strpos(lower(t.words), lower($)) > 0");
-const SERVING: Filter =
+pub const SERVING: Filter =
     Filter::new("service", "Only those that serve this service.", "t.services ? $").of(SERVICES);
-
-resource!(users: User, "users", "/users", "/users/{id}", [list_users, get_user, put_user, patch_user, delete_user],
-    "SELECT *, concat_ws(' ', id, mc_id, public_id, organization) AS words FROM users",
-    &[SEARCH, SERVING, Filter::new("group", "Only this group's members.", "t.id IN (SELECT \"user\" FROM group_members WHERE owner = $)"),
-      Filter::new("permission", "Only those with this permission.", "t.permissions ? $")]);
-resource!(groups: Group, "groups", "/groups", "/groups/{id}", [list_groups, get_group, put_group, patch_group, delete_group],
-    "SELECT *, concat_ws(' ', id, group_id) AS words FROM groups",
-    &[SEARCH, SERVING, Filter::new("member", "Only those that list this user.", "t.id IN (SELECT owner FROM group_members WHERE \"user\" = $)")]);
-resource!(aliases: FunctionalAlias, "functional aliases", "/functional-aliases", "/functional-aliases/{id}",
-    [list_functional_aliases, get_functional_alias, put_functional_alias, patch_functional_alias, delete_functional_alias],
-    "SELECT *, concat_ws(' ', id, uri) AS words FROM functional_aliases",
-    &[SEARCH, SERVING, Filter::new("user", "Only those that this user may activate.", "t.id IN (SELECT owner FROM functional_alias_users WHERE \"user\" = $)")]);
-resource!(areas: Area, "areas", "/areas", "/areas/{id}", [list_areas, get_area, put_area, patch_area, delete_area],
-    "SELECT *, concat_ws(' ', id, name) AS words FROM areas",
-    &[SEARCH, SERVING, crate::listing::BY_GROUP, Filter::new("kind", "Only this kind.", "t.kind = $").of(&["group", "emergency-alert", "ad-hoc"])]);
-resource!(lines: Line, "lines", "/lines", "/lines/{id}", [list_lines, get_line, put_line, patch_line, delete_line],
-    "SELECT id, id AS words FROM lines", &[SEARCH]);
-resource!(profiles: LocationProfile, "location profiles", "/location-profiles", "/location-profiles/{id}",
-    [list_location_profiles, get_location_profile, put_location_profile, patch_location_profile, delete_location_profile],
-    "SELECT id, id AS words FROM location_profiles", &[SEARCH]);
-
-listing!(
-    Members = Listing {
-        from: "SELECT \"user\" AS id, \"user\" AS words, owner FROM group_members",
-        item: "t.id",
-        filters: &[SEARCH]
-    }
-);
-
-/// List a group's members
-#[utoipa::path(get, path = "/groups/{id}/members", tag = "groups", params(("id" = Id, Path), Members),
-    responses((status = 200, description = "A page of user ids.", body = Page<Id>)))]
-async fn list_members(
-    State(app): State<App>,
-    Path(id): Path<Id>,
-    query: ListQuery,
-) -> Result<Json<Page<Id>>> {
-    store::require::<Group>(&app.database, &id).await?;
-    Members::LIST.page_where(&app.database, &query, Some(("t.owner = $", &id))).await.map(Json)
-}
-
-/// Runs a statement on one membership, and says whether it found a row to act on.
-async fn on_member(
-    app: &App,
-    (group, user): &(Id, Id),
-    statement: &str,
-    action: Option<&str>,
-) -> Result<bool> {
-    let transaction = begin_change(&app.database).await?;
-    store::require::<Group>(&transaction, group).await?;
-    store::require::<User>(&transaction, user).await?;
-    let found = !transaction
-        .query_all_raw(sql(statement, [group.to_string().into(), user.to_string().into()]))
-        .await?
-        .is_empty();
-    if let Some(action) = action.filter(|_| found) {
-        let mut change = change::<Group>(group, action);
-        change["user"] = json!(user);
-        store::commit(transaction, change).await?;
-    }
-    Ok(found)
-}
-
-fn no_content_if(is_member: bool, (group, user): &(Id, Id)) -> Result<StatusCode> {
-    is_member
-        .then_some(StatusCode::NO_CONTENT)
-        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format!("{user} is no member of {group}")))
-}
-
-/// Ask whether a user is a member
-#[utoipa::path(get, path = "/groups/{id}/members/{user}", tag = "groups", params(("id" = Id, Path), ("user" = Id, Path)),
-    responses((status = 204, description = "The group lists the user.")))]
-async fn get_member(State(app): State<App>, Path(pair): Path<(Id, Id)>) -> Result<StatusCode> {
-    no_content_if(
-        on_member(&app, &pair, "SELECT 1 FROM group_members WHERE owner = $1 AND \"user\" = $2", None)
-            .await?,
-        &pair,
-    )
-}
-
-/// Add one member
-#[utoipa::path(put, path = "/groups/{id}/members/{user}", tag = "groups", params(("id" = Id, Path), ("user" = Id, Path)),
-    responses((status = 204, description = "The user is a member.")))]
-async fn put_member(State(app): State<App>, Path(pair): Path<(Id, Id)>) -> Result<StatusCode> {
-    let statement =
-        "INSERT INTO group_members (owner, \"user\") VALUES ($1, $2) ON CONFLICT (id) DO NOTHING RETURNING 1";
-    on_member(&app, &pair, statement, Some("member-added")).await.map(|_| StatusCode::NO_CONTENT)
-}
-
-/// Remove one member
-///
-/// The user's affiliations to the group end.
-#[utoipa::path(delete, path = "/groups/{id}/members/{user}", tag = "groups", params(("id" = Id, Path), ("user" = Id, Path)),
-    responses((status = 204, description = "Removed.")))]
-async fn delete_member(State(app): State<App>, Path(pair): Path<(Id, Id)>) -> Result<StatusCode> {
-    let statement = "DELETE FROM group_members WHERE owner = $1 AND \"user\" = $2 RETURNING 1";
-    no_content_if(on_member(&app, &pair, statement, Some("member-removed")).await?, &pair)
-}
-
-pub fn router() -> OpenApiRouter<App> {
-    let kinds = [
-        users::router(),
-        groups::router(),
-        aliases::router(),
-        areas::router(),
-        lines::router(),
-        profiles::router(),
-    ];
-    let router = kinds.into_iter().fold(OpenApiRouter::new(), OpenApiRouter::merge);
-    router.routes(routes!(list_members)).routes(routes!(get_member, put_member, delete_member))
-}

@@ -3,50 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use axum::http::StatusCode;
-use mcx_model::{Area, Id, Invalid, Line};
+use mcx_model::{Id, Invalid};
 use sea_orm::{
     ConnectionTrait, DatabaseTransaction, EntityTrait, IdenStatic, IntoActiveModel, Iterable, QueryFilter,
     sea_query::{Expr, OnConflict},
 };
 use serde_json::{Value, json};
 
-use super::Resource;
+use super::resource::{Fault, Reference, Resource, Roster};
 use crate::{
     database::{row, rows, sql},
     error::{Problem, Result},
-    events,
+    event_log,
 };
 
 /// Rows per INSERT, within Postgres's limit on parameters.
 const CHUNK: usize = 1000;
 
 pub type Items<R> = BTreeMap<Id, R>;
-
-/// A fault in one of several resources.
-pub struct Fault {
-    pub id: Option<Id>,
-    pub problem: Problem,
-}
-
-impl<E: Into<Problem>> From<E> for Fault {
-    fn from(error: E) -> Self {
-        Self { id: None, problem: error.into() }
-    }
-}
-
-impl Fault {
-    fn of(id: &Id, problem: impl Into<Problem>) -> Self {
-        Self { id: Some(id.clone()), problem: problem.into() }
-    }
-
-    /// The problem, with the place of the resource in a bulk file.
-    pub fn placed(self, table: &str) -> Problem {
-        match self.id {
-            Some(id) => self.problem.within(&format!("{table}.{id}")),
-            None => self.problem,
-        }
-    }
-}
 
 pub fn array<'a>(ids: impl IntoIterator<Item = &'a Id>) -> sea_orm::Value {
     ids.into_iter().map(Id::to_string).collect::<Vec<_>>().into()
@@ -63,7 +37,7 @@ pub async fn load<R: Resource>(database: &impl ConnectionTrait, ids: Option<&[Id
         let value = serde_json::to_value(model)?;
         fields.insert(serde_json::from_value(value["id"].clone())?, value);
     }
-    if let Some((field, table)) = R::ROSTER {
+    if let Some(Roster { field, table }) = R::ROSTER {
         let query = format!(
             "SELECT json_build_array(owner, json_agg(\"user\" ORDER BY \"user\")) FROM {table} WHERE owner = ANY($1) GROUP BY owner"
         );
@@ -124,23 +98,47 @@ pub async fn save<R: Resource>(
 
 /// Once all rows are saved: checks what they name and that their URIs are theirs alone, and saves the rosters.
 pub async fn link<R: Resource>(transaction: &DatabaseTransaction, items: &Items<R>) -> Result<(), Fault> {
-    let references: Vec<_> = items
-        .iter()
-        .flat_map(|(id, item)| item.references().into_iter().map(move |reference| (id, reference)))
-        .collect();
-    for table in references.iter().map(|(_, (_, table, _))| *table).collect::<BTreeSet<_>>() {
-        let named = || references.iter().filter(|(_, (_, found, _))| *found == table);
+    let mut references = Vec::new();
+    for (owner, item) in items {
+        references.extend(item.references().into_iter().map(|reference| (owner, reference)));
+    }
+    check_references(transaction, &references).await?;
+    check_unique(transaction, items).await?;
+    let Some(Roster { field, table }) = R::ROSTER else { return Ok(()) };
+    let listed = || references.iter().filter(|(_, reference)| reference.field == field);
+    let owners = array(listed().map(|(owner, _)| *owner));
+    let users = array(listed().map(|(_, reference)| reference.id));
+    // Rows that stay are not touched, so that the nodes look at the real changes only.
+    let query = format!(
+            "WITH wanted AS (SELECT * FROM unnest($1, $2) w (owner, \"user\")),
+                gone AS (DELETE FROM {table} t WHERE owner = ANY($3) AND NOT EXISTS (SELECT FROM wanted w WHERE w.owner = t.owner AND w.\"user\" = t.\"user\"))
+             INSERT INTO {table} (owner, \"user\") SELECT * FROM wanted ON CONFLICT (id) DO NOTHING"
+        );
+    transaction.execute_raw(sql(query, [owners, users, array(items.keys())])).await?;
+    Ok(())
+}
+
+/// Each reference comes with the id of the resource that makes it.
+async fn check_references(
+    transaction: &DatabaseTransaction,
+    references: &[(&Id, Reference<'_>)],
+) -> Result<(), Fault> {
+    for table in references.iter().map(|(_, reference)| reference.table).collect::<BTreeSet<_>>() {
+        let into_table = || references.iter().filter(|(_, reference)| reference.table == table);
         let query = format!(
             "SELECT to_json(k) FROM unnest($1) k WHERE NOT EXISTS (SELECT FROM {table} WHERE id = k COLLATE \"C\") LIMIT 1"
         );
-        let missing = row::<Id>(transaction, sql(query, [array(named().map(|(_, (.., id))| *id))])).await?;
-        if let Some((id, (field, _, missing))) = named().find(|(_, (.., id))| Some(*id) == missing.as_ref()) {
-            return Err(Fault::of(
-                id,
-                Invalid::new(*field, format!("{missing} is not among the {}", table.replace('_', " "))),
-            ));
+        let named = array(into_table().map(|(_, reference)| reference.id));
+        let Some(missing) = row::<Id>(transaction, sql(query, [named])).await? else { continue };
+        if let Some((owner, reference)) = into_table().find(|(_, reference)| *reference.id == missing) {
+            let why = format!("{missing} is not among the {}", table.replace('_', " "));
+            return Err(Fault::of(owner, Invalid::new(reference.field, why)));
         }
     }
+    Ok(())
+}
+
+async fn check_unique<R: Resource>(transaction: &DatabaseTransaction, items: &Items<R>) -> Result<(), Fault> {
     for (field, _) in items.values().next().map(R::unique).unwrap_or_default() {
         let query = format!(
             "SELECT json_build_array(a.id, b.id) FROM {0} a JOIN {0} b ON a.{field}_key = b.{field}_key AND a.id <> b.id
@@ -153,18 +151,6 @@ pub async fn link<R: Resource>(transaction: &DatabaseTransaction, items: &Items<
                 Problem::about(StatusCode::CONFLICT, field, format!("{} {other} has the same", R::NOUN)),
             ));
         }
-    }
-    if let Some((field, table)) = R::ROSTER {
-        let pairs = || references.iter().filter(|(_, (found, ..))| *found == field);
-        let (owners, users) =
-            (array(pairs().map(|(owner, _)| *owner)), array(pairs().map(|(_, (.., user))| *user)));
-        // Rows that stay are not touched, so that the nodes look at the real changes only.
-        let query = format!(
-            "WITH wanted AS (SELECT * FROM unnest($1, $2) w (owner, \"user\")),
-                gone AS (DELETE FROM {table} t WHERE owner = ANY($3) AND NOT EXISTS (SELECT FROM wanted w WHERE w.owner = t.owner AND w.\"user\" = t.\"user\"))
-             INSERT INTO {table} (owner, \"user\") SELECT * FROM wanted ON CONFLICT (id) DO NOTHING"
-        );
-        transaction.execute_raw(sql(query, [owners, users, array(items.keys())])).await?;
     }
     Ok(())
 }
@@ -202,46 +188,8 @@ pub async fn check_unused<R: Resource>(transaction: &DatabaseTransaction, ids: &
     }
 }
 
-/// Erases the positions of deleted users that are not in tables with a foreign key to them.
-pub async fn erase_positions(transaction: &DatabaseTransaction, users: &[Id]) -> Result<()> {
-    // Ids start with the user's, and "0" is the character after the slash.
-    let own =
-        |table| format!("DELETE FROM {table} t USING unnest($1) k WHERE t.id > k || '/' AND t.id < k || '0'");
-    for statement in [
-        own("clients"),
-        own("anchors"),
-        "UPDATE alerts SET location = NULL WHERE originator = ANY($1) AND location IS NOT NULL".into(),
-    ] {
-        transaction.execute_raw(sql(statement, [array(users)])).await?;
-    }
-    Ok(())
-}
-
-/// Cuts from its line each stretch that is new, or whose line is among `changed_lines`. The nodes see
-/// only the resulting geometry.
-pub async fn cut_stretches(transaction: &DatabaseTransaction, changed_lines: &[Id]) -> Result<(), Fault> {
-    let query = "SELECT to_json(id) FROM areas WHERE stretch IS NOT NULL AND (geometry IS NULL OR stretch->>'line' = ANY($1))";
-    let ids: Vec<Id> = rows(transaction, sql(query, [array(changed_lines)])).await?;
-    if ids.is_empty() {
-        return Ok(());
-    }
-    let mut areas: Items<Area> = load(transaction, Some(&ids)).await?;
-    let named: Vec<Id> =
-        areas.values().filter_map(|area| Some(area.stretch.as_ref()?.line.clone())).collect();
-    let lines: Items<Line> = load(transaction, Some(&named)).await?;
-    for (id, area) in &mut areas {
-        if let Some((stretch, line)) =
-            area.stretch.as_ref().and_then(|stretch| Some((stretch, lines.get(&stretch.line)?)))
-        {
-            area.geometry = Some(line.cut(stretch).map_err(|invalid| Fault::of(id, invalid))?);
-            area.fence().map_err(|invalid| Fault::of(id, invalid))?;
-        }
-    }
-    Ok(save(transaction, &areas, &|_| {}).await?)
-}
-
 /// Commits, with an event that says what changed.
 pub async fn commit(transaction: DatabaseTransaction, change: Value) -> Result<()> {
-    events::append(&transaction, "configuration.changed", change).await?;
+    event_log::append(&transaction, "configuration.changed", change).await?;
     Ok(transaction.commit().await?)
 }

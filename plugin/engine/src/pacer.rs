@@ -51,7 +51,8 @@ pub(crate) enum Paced {
 struct Flow {
     waiting: VecDeque<Waiting>,
     /// How many it has sent in this period of [`MEMORY_HELD`], and in the last.
-    sent: [usize; 2],
+    sent: usize,
+    sent_before: usize,
 }
 
 pub(crate) struct Pacer {
@@ -136,15 +137,17 @@ impl Pacer {
 
     /// The memory that a flow leaves free: a quarter for the host, and for a heavy flow an eighth more for the other groups.
     fn reserve(&self, flow: &Flow) -> usize {
-        let eighths = if flow.sent.iter().sum::<usize>() > HEAVY { 3 } else { 2 };
-        self.capacity.memory / 8 * eighths
+        let for_the_host = self.capacity.memory / 4;
+        let for_other_groups =
+            if flow.sent + flow.sent_before > HEAVY { self.capacity.memory / 8 } else { 0 };
+        for_the_host + for_other_groups
     }
 
     fn take(&mut self, turn: usize) -> Option<Waiting> {
         let group = self.turns.remove(turn)?;
         let flow = self.flows.get_mut(&group)?;
         let next = flow.waiting.pop_front();
-        flow.sent[0] += 1;
+        flow.sent += 1;
         if !flow.waiting.is_empty() {
             self.turns.push_back(group);
         }
@@ -167,8 +170,9 @@ impl Pacer {
             let is_next_period = now < self.period_end + MEMORY_HELD;
             self.period_end = now + MEMORY_HELD;
             self.flows.retain(|_, flow| {
-                flow.sent = [0, if is_next_period { flow.sent[0] } else { 0 }];
-                flow.sent[1] > 0 || !flow.waiting.is_empty()
+                flow.sent_before = if is_next_period { flow.sent } else { 0 };
+                flow.sent = 0;
+                flow.sent_before > 0 || !flow.waiting.is_empty()
             });
         }
     }

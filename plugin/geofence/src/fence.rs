@@ -3,17 +3,15 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use mcx_wire::{Time, Uri};
+use mcx_wire::Time;
 use serde::{Deserialize, Serialize};
 
-use crate::{Bounds, Criteria, Point, Shape, Track, sample::coarse_error_m};
+use crate::{Criteria, Miss, Shape, Subject, Track, sample::coarse_error_m, subject::TOP_APPROACH_MS};
 
 /// A crossing that the client has not acknowledged by then is no longer news.
 const CROSSING_SHELF_LIFE: TimeDelta = TimeDelta::seconds(30);
 /// An approach is recorded again each time the client has come this much nearer.
 const APPROACH_STEP_M: f64 = 50.0;
-/// The fastest approach that is looked for: 600 km/h.
-const TOP_APPROACH_MS: f64 = 167.0;
 
 /// A shape with the rules for being in it.
 #[derive(Debug, Clone, Default)]
@@ -29,19 +27,6 @@ pub struct Fence {
     pub needs_sure_entry: bool,
     pub valid_from: Option<Time>,
     pub valid_until: Option<Time>,
-}
-
-/// The client being judged.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Subject<'a> {
-    pub track: Option<&'a Track>,
-    /// The previous position, while a new fix is being judged.
-    pub came_from: Option<Point>,
-    pub aliases: &'a [Uri],
-    pub in_emergency: bool,
-    pub group_in_emergency: bool,
-    /// The client has acknowledged being in.
-    pub told: bool,
 }
 
 /// How a client stands to an area that it has met.
@@ -64,27 +49,6 @@ pub enum Stay {
     },
 }
 
-/// Why a client is not in an area. A criterion goes by the name of its field.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, utoipa::ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Miss {
-    Outside,
-    NoPosition,
-    /// The fix is inside an alert area, but too coarse to be sure of that.
-    CoarseFix,
-    Validity,
-    Services,
-    Membership,
-    /// The area is an alert area around this very user.
-    Followed,
-    FunctionalAliases,
-    InEmergency,
-    GroupInEmergency,
-    SpeedKmh,
-    HeadingDeg,
-    Direction,
-}
-
 impl Stay {
     /// Whether the client counts as in the area.
     pub fn is_in(self) -> bool {
@@ -97,22 +61,6 @@ impl Stay {
             Self::Crossed { until } | Self::Dwelling { until, .. } => Some(until),
             _ => None,
         }
-    }
-}
-
-impl Subject<'_> {
-    /// The point that the present course reaches in `seconds`, and how far that is.
-    fn course(&self, seconds: u32) -> Option<(Point, f64)> {
-        let track = self.track.filter(|_| seconds > 0)?;
-        let metres = (f64::from(track.fix().speed_kmh?) / 3.6).min(TOP_APPROACH_MS) * f64::from(seconds);
-        Some((track.point().moved(track.fix().heading_deg?.into(), metres), metres))
-    }
-
-    /// A box around the way that the client came, and the way that it will go in `seconds`.
-    pub fn way(&self, seconds: u32) -> Option<Bounds> {
-        let here = self.track?.point();
-        let ahead = self.course(seconds).map_or(0.0, |(_, metres)| metres);
-        Some(Bounds::of(&[here, self.came_from.unwrap_or(here).near(here)]).widened(ahead))
     }
 }
 
@@ -238,7 +186,7 @@ mod tests {
     use mcx_wire::location::Fix;
 
     use super::*;
-    use crate::Geometry;
+    use crate::{Geometry, Point};
 
     const NOW: Time = Time::UNIX_EPOCH;
     const CENTER: Point = Point { longitude: 4.0, latitude: 50.0 };

@@ -14,14 +14,16 @@ mod point;
 mod polygon;
 mod sample;
 mod shape;
+mod subject;
 mod track;
 
 pub use bounds::Bounds;
 pub use criteria::{Criteria, Direction, HeadingSector, SpeedRange};
-pub use fence::{Fence, Miss, Stay, Subject};
+pub use fence::{Fence, Stay};
 pub use geometry::{EllipsoidArc, Geometry, InvalidGeometry, MAX_VERTICES, Position};
 pub use index::{Cell, Grid, Index};
 pub use point::Point;
 pub use sample::is_usable;
 pub use shape::Shape;
+pub use subject::{Miss, Subject};
 pub use track::{Outcome, Track};

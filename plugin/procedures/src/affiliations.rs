@@ -265,3 +265,58 @@ impl Affiliations {
         self.0.apply(step, update, origin)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::fixtures::{client, directory, id};
+
+    fn join(
+        affiliations: &mut Affiliations,
+        step: &mut Step,
+        directory: &Directory,
+        group: &str,
+        expires: u32,
+    ) {
+        affiliations.join(
+            step,
+            directory,
+            Join { client: &client("ann"), client_id: "cab", group: &id(group), expires },
+        );
+    }
+
+    fn groups(affiliations: &Affiliations) -> Vec<String> {
+        affiliations.at(&client("ann")).map(|row| row.group.to_string()).collect()
+    }
+
+    #[test]
+    fn n2_refuses_a_new_group_but_no_refresh_which_is_no_new_arrival() {
+        let (affiliations, step) = (&mut Affiliations::default(), &mut Step::for_test());
+        let directory = &directory(json!({"max_affiliations": 1}));
+        let joined = |affiliations: &Affiliations| affiliations.at(&client("ann")).next().unwrap().joined();
+        join(affiliations, step, directory, "yard", 60);
+        let first = joined(affiliations);
+        step.pass(50);
+        join(affiliations, step, directory, "depot", 60);
+        join(affiliations, step, directory, "yard", 60);
+        step.pass(50);
+        affiliations.prune(step, directory, &client("ann").user);
+        assert_eq!((groups(affiliations), joined(affiliations)), (vec!["yard".to_owned()], first));
+    }
+
+    #[test]
+    fn an_affiliation_ends_with_its_time_or_its_group() {
+        let (affiliations, step) = (&mut Affiliations::default(), &mut Step::for_test());
+        let directory = &mut directory(json!({}));
+        join(affiliations, step, directory, "yard", 60);
+        join(affiliations, step, directory, "depot", FOREVER);
+        step.pass(60);
+        affiliations.prune(step, directory, &client("ann").user);
+        assert_eq!(groups(affiliations), ["depot"]);
+        directory.set_group(&id("depot"), None);
+        affiliations.prune(step, directory, &client("ann").user);
+        assert!(groups(affiliations).is_empty());
+    }
+}

@@ -203,3 +203,36 @@ impl Aliases {
         self.activations.apply(step, update, origin)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::fixtures::{client, directory, id};
+
+    #[test]
+    fn a_full_alias_is_had_only_by_a_take_over_with_the_right_to_it() {
+        let (aliases, step, directory) =
+            (&mut Aliases::default(), &mut Step::for_test(), &directory(json!({})));
+        let (ann, bob, alias) = (&client("ann"), &client("bob"), &id("driver"));
+        let plain = |client| AliasRequest {
+            client,
+            client_id: "cab",
+            alias,
+            take_over: false,
+            may_take_over: false,
+            expires: 60,
+        };
+        for (request, outcome, holder) in [
+            (plain(ann), Ok(()), ann),
+            (plain(bob), Err(AliasRefusal::Forbidden), ann),
+            (AliasRequest { take_over: true, ..plain(bob) }, Err(AliasRefusal::Forbidden), ann),
+            (AliasRequest { may_take_over: true, ..plain(bob) }, Err(AliasRefusal::TakeOverPossible), ann),
+            (AliasRequest { take_over: true, may_take_over: true, ..plain(bob) }, Ok(()), bob),
+        ] {
+            assert_eq!(aliases.activate(step, directory, &request), outcome);
+            assert_eq!(aliases.holders(Service::Mcptt, alias), std::slice::from_ref(&holder.user));
+        }
+    }
+}

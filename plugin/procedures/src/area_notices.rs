@@ -16,7 +16,7 @@ use crate::{
     cluster::Cluster,
     directory::Directory,
     effect::EventKind,
-    records::{AreaState, Belief, Client, Entity, Filed, Record, Update, Version, Visit},
+    records::{AreaState, Belief, Client, Entity, Filed, Occasion, Record, Update, Version, Visit},
     sending::{Purpose, Sending, Stream, Topic, is_silence},
     situation::Situation,
     step::Step,
@@ -135,14 +135,14 @@ impl AreaNotices {
         }
         after.retain(|state| !before.contains(&state));
         let has_changed = !after.is_empty();
-        after.into_iter().for_each(|state| self.save(step, state, false));
+        after.into_iter().for_each(|state| self.save(step, state, Occasion::Decision));
         has_changed
     }
 
     /// Stores a state, or drops it if it says nothing.
-    fn save(&mut self, step: &mut Step, state: AreaState, was_sent: bool) {
+    fn save(&mut self, step: &mut Step, state: AreaState, occasion: Occasion) {
         self.emit_crossing(step, &state, state.inside());
-        step.report_belief(was_sent, || {
+        step.report_belief(occasion, || {
             (state.entity().at(&state.address), Belief::Area(Box::new(state.clone())))
         });
         if state.visits.is_empty() && !is_due(&state) && state.sender.is_none() {
@@ -194,7 +194,7 @@ impl AreaNotices {
             }
             let Some(request) = notice(directory, &state, inside) else { continue };
             let sent = AreaState { sender: Some(step.node.clone()), ..state };
-            self.save(step, Told::Either.put_in(sent.clone()), true);
+            self.save(step, Told::Either.put_in(sent.clone()), Occasion::Transaction);
             sending.send(step, stream, inside.into(), Purpose::Area(Box::new(sent)), request);
         }
     }
@@ -209,7 +209,7 @@ impl AreaNotices {
         } else {
             Told::of(&sent).after(sent.inside().is_some(), response)
         };
-        self.save(step, told.put_in(AreaState { sender: None, ..held }), true);
+        self.save(step, told.put_in(AreaState { sender: None, ..held }), Occasion::Transaction);
     }
 
     /// A record may say that this node is sending when it is not: it was restarted, or another node

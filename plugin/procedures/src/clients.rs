@@ -385,3 +385,59 @@ pub(crate) fn distinct<'u>(addresses: impl Iterator<Item = &'u Uri>) -> Vec<Uri>
     }
     found
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::fixtures::{client, directory, id};
+
+    fn bind(
+        clients: &mut Clients,
+        step: &mut Step,
+        directory: &Directory,
+        client_id: &str,
+    ) -> Result<(), Refusal> {
+        let client = client("ann");
+        let from = &Originator { profile: directory.users().of(&client.user).unwrap().clone(), client };
+        let request = Authorisation {
+            from,
+            client_id,
+            expires: 60,
+            has_token: true,
+            by_register: false,
+            registration: None,
+            is_start: true,
+        };
+        clients.bind(step, directory, &Cluster::new(id("here")), &request)
+    }
+
+    #[test]
+    fn the_limit_on_authorisations_counts_other_clients_that_have_not_expired() {
+        let (clients, step, directory) =
+            (&mut Clients::default(), &mut Step::for_test(), &directory(json!({})));
+        let accepted =
+            ["cab", "hand", "cab", "spare"].map(|name| bind(clients, step, directory, name).is_ok());
+        assert_eq!(accepted, [true, true, true, false]);
+        step.pass(60);
+        assert!(bind(clients, step, directory, "spare").is_ok());
+    }
+
+    #[test]
+    fn a_client_whose_authorisation_has_lapsed_can_be_reached_but_cannot_ask() {
+        let (clients, step, directory) =
+            (&mut Clients::default(), &mut Step::for_test(), &directory(json!({})));
+        let (ann, now) = (&client("ann"), step.time());
+        let may_ask = |clients: &Clients| {
+            clients.identify(directory, now, Service::Mcptt, &ann.address, &Info::default()).is_some()
+        };
+        assert_eq!(clients.standing(directory, ann), Standing::Gone);
+        bind(clients, step, directory, "cab").unwrap();
+        assert!(clients.standing(directory, ann) == Standing::Bound && may_ask(clients));
+        let binding = clients.bindings_at(ann).next().unwrap().clone();
+        clients.unbind(step, &binding, Removal::Lapsed);
+        assert_eq!(clients.standing(directory, ann), Standing::Lapsed);
+        assert!(clients.is_reachable(directory, now, ann) && !may_ask(clients));
+    }
+}

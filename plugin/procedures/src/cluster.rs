@@ -183,3 +183,42 @@ impl Cluster {
         if step.has_come(&client.user, step.time() + left) { Role::TakingOver } else { Role::Bystander }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::id;
+
+    /// The cluster as `me` sees it, when these nodes are alive and `cut_off` has lost Postgres.
+    fn seen_by(me: &str, alive: &[&str], cut_off: &str) -> Cluster {
+        let peer = |node: &&str| {
+            (
+                id(node),
+                Peer { reach: Reach::Everything, has_postgres: *node != cut_off, confirms_handovers: true },
+            )
+        };
+        let peers = alive.iter().filter(|node| **node != me).map(peer).collect();
+        let cut_off_since = (me == cut_off).then(Stamp::default);
+        Cluster { me: id(me), membership: Membership { peers, cut_off_since, ..Membership::default() } }
+    }
+
+    #[test]
+    fn each_client_of_a_dead_node_falls_to_exactly_one_of_the_living() {
+        let living = ["a", "b"].map(|me| seen_by(me, &["a", "b"], ""));
+        let takers =
+            |key: usize| living.each_ref().map(|node| node.is_mine(Some(&id("dead")), &key.to_string()));
+        assert!((0..100).map(takers).all(|[a, b]| a != b));
+        assert!((25..75).contains(&(0..100).map(takers).filter(|[a, _]| *a).count()));
+    }
+
+    #[test]
+    fn a_node_without_postgres_keeps_its_clients_but_takes_no_order() {
+        let [a, b] = ["a", "b"].map(|me| seen_by(me, &["a", "b"], "b"));
+        assert!(b.is_mine(Some(&id("b")), "ann") && !a.is_mine(Some(&id("b")), "ann"));
+        assert!(
+            (0..100)
+                .map(|order| order.to_string())
+                .all(|order| a.takes_order(&order) && !b.takes_order(&order))
+        );
+    }
+}

@@ -48,6 +48,14 @@ impl Belief {
     }
 }
 
+/// Whether another node is sending to the client too.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Overlap {
+    /// This node cannot rule it out.
+    Possible,
+    Certain,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Doubts(Table<Doubt>);
 
@@ -56,8 +64,7 @@ impl Doubts {
         &self.0
     }
 
-    /// `is_certain` says that another node is known to be sending to the client too.
-    pub(crate) fn raise(&mut self, step: &mut Step, client: &Client, belief: Belief, is_certain: bool) {
+    pub(crate) fn raise(&mut self, step: &mut Step, client: &Client, belief: Belief, overlap: Overlap) {
         let topic = belief.topic(&step.node, client);
         let held = self.0.get(&client.user, &topic);
         let doubt = Doubt {
@@ -66,7 +73,7 @@ impl Doubts {
             address: client.address.clone(),
             node: step.node.clone(),
             belief,
-            is_certain: is_certain || held.is_some_and(|held| held.is_certain),
+            is_certain: overlap == Overlap::Certain || held.is_some_and(|held| held.is_certain),
             since: held.map_or_else(|| step.stamp(), |held| held.since),
             topic,
             written_at: Version::default(),

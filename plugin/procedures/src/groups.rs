@@ -74,3 +74,22 @@ impl Groups {
         self.0.apply(step, update, origin)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mcx_wire::Service;
+
+    use super::*;
+    use crate::fixtures::id;
+
+    #[test]
+    fn a_communication_whose_end_is_never_reported_ends_by_itself_but_an_emergency_does_not() {
+        let (mut groups, step) = (Groups::default(), &mut Step::for_test());
+        let yard = &Entity::new(&id("yard"), Service::Mcptt);
+        groups.mark(step, yard, GroupMark::Communication(true));
+        groups.mark(step, yard, GroupMark::Emergency(true));
+        assert!(groups.is_communicating(yard, step.time()));
+        step.pass(COMMUNICATION_LIFETIME_S);
+        assert!(!groups.is_communicating(yard, step.time()) && groups.is_in_emergency(yard));
+    }
+}

@@ -62,7 +62,13 @@ mod subscriptions;
 
 mod agenda;
 
-// The two functions, which decide requests; and the questions that an operator can ask.
+mod holdings;
+
+// What works with several parts, and is lent just those for the time of one input.
+mod scheduler;
+
+mod tracking;
+
 mod controlling;
 
 mod participating;
@@ -75,6 +81,9 @@ mod status;
 mod change;
 
 mod server;
+
+#[cfg(test)]
+mod fixtures;
 
 use std::collections::BTreeSet;
 

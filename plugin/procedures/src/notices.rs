@@ -9,7 +9,7 @@ use mcx_wire::{
 use crate::{
     alerts::Alerts,
     cluster::{Cluster, Role},
-    records::{Belief, Client, Entity, Filed, Notice, OwnAlert, Record, Series, Update, Version},
+    records::{Belief, Client, Entity, Filed, Notice, Occasion, OwnAlert, Record, Series, Update, Version},
     sending::{Purpose, Sending, Stream, Topic},
     step::Step,
     table::{Origin, Table},
@@ -180,6 +180,6 @@ impl Notices {
 
 fn report_belief(step: &mut Step, notice: &Notice) {
     if let Some(belief) = belief_of(notice) {
-        step.report_belief(true, || (notice.entity().at(&notice.address), belief));
+        step.report_belief(Occasion::Transaction, || (notice.entity().at(&notice.address), belief));
     }
 }

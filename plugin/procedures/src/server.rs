@@ -3,46 +3,46 @@
 use std::time::Duration;
 
 use chrono::TimeDelta;
-use mcx_geofence::{Point, Subject};
 use mcx_model::{Id, Permission};
 use mcx_wire::{
     Refusal, Response, Service, Time, Uri,
     info::Info,
-    location::Report,
     request::{Kind, Package, Request, Subscribe},
 };
 
 use crate::{
-    Set,
     affiliations::Affiliations,
     agenda::{Agenda, Timer},
     alerts::Alerts,
     aliases::Aliases,
-    area_notices::{self, AreaNotices},
-    areas::{Area, Areas},
+    area_notices::AreaNotices,
+    areas::Areas,
     change::{Change, Provisioned, Row},
     clients::{Clients, Originator, Standing},
     cluster::{Cluster, Membership, Role},
     controlling::{Controlling, OrderRow},
     deliveries::{self, Deliveries},
     directory::{Directory, Settings},
-    doubts::Doubts,
+    doubts::{Doubts, Overlap},
     effect::{Effect, Position, Ticket},
     explain::{self, Probe, Verdict},
     groups::{GroupMark, Groups},
+    holdings::{HeldClient, Holdings},
     location::{self, Inquiry, LocationQueries},
     notices::{self, Notices},
     participating::{Participating, Routed},
     positions::{Located, Positions, Shortcut, Slot},
     publications::Publications,
-    records::{Alert, Belief, Changed, Client, Device, Entity, Filed, Progress, Record, Series, Update},
-    sending::{Purpose, Sending, Stream, Topic},
+    records::{Alert, Belief, Changed, Client, Entity, Filed, Occasion, Record, Update},
+    scheduler::Scheduler,
+    sending::{Purpose, Sending, Topic},
     situation::Situation,
     status::{self, Query},
     step::Step,
     subscriptions::{self, SubscribeRequest, Subscriptions},
     table::Origin,
     time::{Now, Stamp},
+    tracking::Tracking,
 };
 
 /// The most work of each kind that one call of [`Server::advance`] does. The host bounds its turn by
@@ -89,18 +89,46 @@ pub struct Server {
     last_advance: Time,
 }
 
-// These borrow field by field, which a method cannot, so that another part can be changed meanwhile.
+/// Lends parts of the server. It borrows them field by field, which a method cannot do, so the other
+/// parts stay free to be changed.
+macro_rules! lend {
+    ($server:ident, $borrower:ident { changes: [$($changed:ident),*], reads: [$($read:ident),*] $(,)? }) => {
+        $borrower { $($changed: &mut $server.$changed,)* $($read: &$server.$read,)* }
+    };
+}
 
 macro_rules! situation {
     ($server:ident) => {
-        Situation {
-            directory: &$server.directory,
-            aliases: &$server.aliases,
-            alerts: &$server.alerts,
-            groups: &$server.groups,
-            areas: &$server.areas,
-            positions: &$server.positions,
-        }
+        lend!(
+            $server,
+            Situation { changes: [], reads: [directory, aliases, alerts, groups, areas, positions] }
+        )
+    };
+}
+
+macro_rules! holdings {
+    ($server:ident) => {
+        lend!(
+            $server,
+            Holdings {
+                changes: [],
+                reads: [
+                    clients,
+                    publications,
+                    affiliations,
+                    aliases,
+                    groups,
+                    alerts,
+                    areas,
+                    notices,
+                    area_notices,
+                    deliveries,
+                    doubts,
+                    location_queries,
+                    subscriptions
+                ],
+            }
+        )
     };
 }
 
@@ -116,19 +144,47 @@ macro_rules! delivery_view {
     };
 }
 
-/// Evaluates `$body` for each table of records other than alerts and deliveries.
-macro_rules! for_each_table {
-    ($server:ident, |$table:ident| $body:expr) => {
-        for_each_table!(@ $table, $body, [
-            $server.clients.contacts(), $server.clients.bindings(), $server.publications.table(), $server.affiliations.table(),
-            $server.aliases.table(), $server.groups.table(), $server.alerts.withdrawals(), $server.areas.anchors(),
-            $server.notices.table(), $server.area_notices.table(), $server.doubts.table(), $server.location_queries.table(),
-            $server.subscriptions.table()
-        ])
-    };
-    (@ $table:ident, $body:expr, [$($each:expr),*]) => {
-        $({ let $table = $each; $body; })*
-    };
+/// Who may read and change which parts. Nothing else in the crate can reach them.
+impl Server {
+    fn participating(&mut self) -> Participating<'_> {
+        lend!(
+            self,
+            Participating {
+                changes: [step, sending, clients, publications, affiliations, aliases],
+                reads: [directory, cluster],
+            }
+        )
+    }
+
+    fn controlling(&mut self) -> Controlling<'_> {
+        lend!(
+            self,
+            Controlling {
+                changes: [step, publications, affiliations, aliases, groups, alerts, notices, deliveries],
+                reads: [directory, cluster, clients, positions, areas],
+            }
+        )
+    }
+
+    fn tracking(&mut self) -> Tracking<'_> {
+        lend!(
+            self,
+            Tracking {
+                changes: [step, clients, positions, areas, area_notices, agenda],
+                reads: [directory, cluster, sending, affiliations, aliases, alerts, groups, deliveries],
+            }
+        )
+    }
+
+    fn scheduler(&mut self) -> Scheduler<'_> {
+        let held = holdings!(self);
+        let Self { agenda, positions, step, directory, cluster, .. } = self;
+        Scheduler { agenda, positions, step, directory, cluster, held, is_loading: self.is_loading }
+    }
+
+    fn role(&mut self, client: &Client) -> Role {
+        self.cluster.role(&mut self.step, client, self.clients.contact(client))
+    }
 }
 
 /// Starting, and what the host asks.
@@ -180,7 +236,7 @@ impl Server {
     pub fn start(&mut self) {
         self.is_loading = false;
         self.agenda.touch_everybody();
-        self.touch_all_that_is_due();
+        self.scheduler().touch_all_that_is_due();
     }
 
     pub fn take_effects(&mut self) -> Vec<Effect> {
@@ -208,34 +264,6 @@ impl Server {
         self.run_timers();
         self.move_following_areas();
         explain::explain(situation!(self), &self.area_notices, probe, now)
-    }
-
-    fn participating(&mut self) -> Participating<'_> {
-        let Self { step, directory, cluster, sending, clients, publications, affiliations, aliases, .. } =
-            self;
-        Participating { step, directory, cluster, sending, clients, publications, affiliations, aliases }
-    }
-
-    fn controlling(&mut self) -> Controlling<'_> {
-        let Self { step, directory, cluster, clients, positions, areas, publications, affiliations, .. } =
-            self;
-        let (aliases, groups, alerts) = (&mut self.aliases, &mut self.groups, &mut self.alerts);
-        let (notices, deliveries) = (&mut self.notices, &mut self.deliveries);
-        Controlling {
-            step,
-            directory,
-            cluster,
-            clients,
-            positions,
-            areas,
-            publications,
-            affiliations,
-            aliases,
-            groups,
-            alerts,
-            notices,
-            deliveries,
-        }
     }
 }
 
@@ -353,12 +381,12 @@ impl Server {
         };
         let service = dialog.map_or(service, |subscription| subscription.service);
         let from = self.participating().identify(service, senders, &info)?;
-        self.hear_from(&from.client);
+        self.tracking().hear_from(&from.client);
         match kind {
             Kind::Report(_) if !from.profile.may(Permission::ReportLocation) => Err(Refusal::NotAuthorised),
             // TS 24.282 §17.2.4: authorise, use the location, then look at both kinds of area.
             Kind::Report(report) => {
-                self.take_report(&from, &info, &report);
+                self.tracking().take_report(&from, &info, &report);
                 self.location_queries.answer(
                     &mut self.step,
                     situation!(self),
@@ -387,12 +415,12 @@ impl Server {
             Kind::LocationConfiguration => Err(Refusal::LocationConfigurationDenied),
             Kind::Emergency(emergency) => {
                 let is_copy = self.alerts.made_by(from.user(), &emergency.fingerprint).is_some();
-                if let Some(report) = emergency
-                    .location
-                    .as_ref()
-                    .filter(|_| !is_copy && from.profile.may(Permission::ReportLocation))
+                let may_report = from.profile.may(Permission::ReportLocation);
+                if may_report
+                    && !is_copy
+                    && let Some(report) = &emergency.location
                 {
-                    self.take_report(&from, &info, report);
+                    self.tracking().take_report(&from, &info, report);
                 }
                 match self.participating().route_emergency(ticket, from, info, emergency)? {
                     Routed::Here(request) => self.controlling().decide_emergency(*request).map(Some),
@@ -440,7 +468,7 @@ impl Server {
             if !response.is_success() {
                 self.positions.end_shortcuts(&stream.client.user);
             }
-            self.touch_stream(stream);
+            self.scheduler().touch_stream(stream);
         }
         let step = &mut self.step;
         match transaction.purpose {
@@ -483,10 +511,7 @@ impl Server {
         }
         self.pass_on_changes();
     }
-}
 
-/// Location reports.
-impl Server {
     /// Takes a plain report that the host has answered itself, under an [`Effect::Admit`]. It is faster
     /// when given the slot that the sender's last report in this service gave, and not [`Slot::NONE`].
     /// An [`Effect::Admit`] voids the sender's slots.
@@ -502,121 +527,21 @@ impl Server {
         let shortcut =
             self.positions.shortcut(slot, service, sender, located.and_then(|located| located.device));
         if shortcut != Shortcut::None {
-            located.into_iter().for_each(|located| self.take_fix_by_shortcut(slot, shortcut, located));
+            if let Some(located) = located {
+                self.tracking().take_fix_by_shortcut(slot, shortcut, located);
+                self.pass_on_changes();
+            }
             return slot;
         }
         let Some(client) = self.clients.reporter(&self.directory, self.step.time(), service, sender) else {
             return Slot::NONE;
         };
-        self.hear_from(&client);
-        located.into_iter().for_each(|located| self.take_fix(&client, located));
+        self.tracking().hear_from(&client);
+        if let Some(located) = located {
+            self.tracking().take_fix(&client, located);
+        }
         self.pass_on_changes();
-        let shortcut = self.shortcut_for(&client);
-        self.positions.open_shortcut(&client, shortcut)
-    }
-
-    /// Most reports touch nothing but their own track and the index of areas.
-    fn take_fix_by_shortcut(&mut self, slot: Slot, shortcut: Shortcut, located: Located) {
-        let Some(moved) = self.positions.advance_at(&mut self.step, slot, located) else { return };
-        let Some(tracked) = self.positions.at(slot) else { return };
-        let place = Subject { track: Some(&tracked.track), came_from: moved.from, ..Subject::default() };
-        if shortcut != Shortcut::Clear
-            || !self.alerts.adhoc().is_empty()
-            || self.areas.near(&place).next().is_some()
-        {
-            self.judge_position(&tracked.client.clone(), moved.from);
-            self.pass_on_changes();
-        }
-    }
-
-    fn shortcut_for(&mut self, client: &Client) -> Shortcut {
-        let is_own = self.is_own(client) && self.role(client) == Role::Serving;
-        if !is_own
-            || self.sending.has_failed(client)
-            || self.affiliations.devices(&self.clients, client).len() > 1
-        {
-            return Shortcut::None;
-        }
-        let is_clear = self.area_notices.at(client).next().is_none()
-            && !self.areas.is_followed(&self.aliases, &client.user.id);
-        if is_clear { Shortcut::Clear } else { Shortcut::Known }
-    }
-
-    fn is_own(&self, client: &Client) -> bool {
-        self.clients.contact(client).is_some_and(|contact| contact.node == self.step.node)
-    }
-
-    fn role(&mut self, client: &Client) -> Role {
-        self.cluster.role(&mut self.step, client, self.clients.contact(client))
-    }
-
-    fn hear_from(&mut self, client: &Client) {
-        self.step.report(Changed::SignOfLife(client.clone()));
-        if self.is_own(client) {
-            return;
-        }
-        let is_anything_due = self.area_notices.at(client).any(area_notices::is_due)
-            || self.deliveries.of(&client.user).any(|row| row.state != Progress::Delivered);
-        if self.clients.contact(client).is_none() {
-            let is_in_use = is_anything_due || self.affiliations.at(client).next().is_some();
-            self.clients.meet(&mut self.step, &self.directory, &self.cluster, client, is_in_use);
-        } else if is_anything_due {
-            self.clients.pass_on_sign_of_life(&mut self.step, client);
-        }
-    }
-
-    fn take_report(&mut self, from: &Originator, info: &Info, report: &Report) {
-        if let Some(fix) = report.fix {
-            let device = info.client_id.as_deref().map(Device::of);
-            self.take_fix(&from.client, Located { fix, emergency: report.emergency, device });
-        }
-    }
-
-    fn take_fix(&mut self, client: &Client, located: Located) {
-        let devices = self.affiliations.devices(&self.clients, client).len();
-        let Some(moved) = self.positions.advance(&mut self.step, client, located, devices) else { return };
-        // Another node has judged the way since this one's last fix.
-        let came_from = moved.from.filter(|_| self.is_own(client));
-        self.claim(client);
-        if self.role(client).serves() {
-            self.judge_position(client, came_from);
-        }
-    }
-
-    /// Makes the client this node's, if this node has taken its latest report.
-    fn claim(&mut self, client: &Client) {
-        let Some(contact) = self.clients.contact(client).filter(|contact| contact.node != self.step.node)
-        else {
-            return;
-        };
-        if let Some(reported) =
-            self.positions.taken_at(client).filter(|&reported| Some(reported) > contact.taken_at)
-        {
-            self.clients.take_over(&mut self.step, &self.cluster, client, reported);
-            self.checkpoint(client);
-        }
-    }
-
-    fn judge_position(&mut self, client: &Client, came_from: Option<Point>) {
-        let known = || self.affiliations.devices(&self.clients, client).into_iter().map(Device::of).collect();
-        let has_dropped_one = self.positions.drop_silent_devices(&mut self.step, client, known);
-        self.areas.follow(&mut self.step, &self.aliases, &self.positions, client);
-        let started = self.clients.started(client);
-        let has_crossed =
-            self.area_notices.judge(&mut self.step, situation!(self), client, came_from, started);
-        let adhoc = self.deliveries.adhoc_changes(situation!(self), client, self.step.time());
-        // A row of `positions` holds one device only.
-        let has_several = self.positions.others(client).next().is_some();
-        if has_crossed || has_several || has_dropped_one || !adhoc.is_empty() {
-            self.checkpoint(client);
-        }
-        adhoc.into_iter().for_each(|series| self.agenda.touch_series(client.clone(), series));
-    }
-
-    fn checkpoint(&mut self, client: &Client) {
-        if let Some(checkpoint) = self.positions.checkpoint(client) {
-            self.clients.set_checkpoint(&mut self.step, client, checkpoint);
-        }
+        self.tracking().open_shortcut(&client)
     }
 }
 
@@ -651,7 +576,9 @@ impl Server {
     }
 
     fn take_row(&mut self, change: Change, origin: Origin) -> bool {
-        change.stamp.into_iter().for_each(|stamp| self.step.observe(stamp));
+        if let Some(stamp) = change.stamp {
+            self.step.observe(stamp);
+        }
         let (step, directory) = (&mut self.step, &self.directory);
         let counts = match change.row {
             Row::Alert(id, alert) => self.take_alert(&id, alert.map(|alert| *alert), origin),
@@ -697,22 +624,23 @@ impl Server {
     fn take_alert(&mut self, id: &Id, alert: Option<Alert>, origin: Origin) -> bool {
         let was_outstanding = self.alerts.get(id).map(|held| held.is_outstanding());
         let counts = self.alerts.apply(&mut self.step, id, alert, origin);
-        let news = self.alerts.get(id).filter(|alert| Some(alert.is_outstanding()) != was_outstanding);
-        let late_news = news.filter(|alert| !self.is_loading && self.step.age_of(alert.stamp()) > LATE_NEWS);
+        let Some(alert) = self.alerts.get(id).cloned() else { return counts };
+        let is_news = Some(alert.is_outstanding()) != was_outstanding;
+        let is_late = !self.is_loading && self.step.age_of(alert.stamp()) > LATE_NEWS;
         // Not knowing of it, this node may have sent an older receipt after the newer one.
-        if let Some((raiser, series)) = late_news.and_then(|alert| Some((alert.raiser()?, alert.series()))) {
-            self.controlling().repeat_own_alert(&raiser, &series);
+        if is_news
+            && is_late
+            && let Some(raiser) = alert.raiser()
+        {
+            self.controlling().repeat_own_alert(&raiser, &alert.series());
         }
         counts
     }
 
     fn restore_position(&mut self, position: &Position) -> bool {
         let user = Entity::new(&position.user, position.service);
-        let Some(client) =
-            self.clients.contact(&user.at(&position.address)).map(|contact| user.at(&contact.address))
-        else {
-            return false;
-        };
+        let Some(contact) = self.clients.contact(&user.at(&position.address)) else { return false };
+        let client = user.at(&contact.address);
         let is_newer = self.positions.restore_position(&client, position, self.step.time());
         if is_newer && !self.is_loading {
             self.agenda.touch_later(user);
@@ -730,33 +658,33 @@ impl Server {
                     );
                 }
                 addresses.iter().for_each(|address| self.admit(address));
-                self.touch_id(id);
+                self.scheduler().touch_id(id);
             }
             Provisioned::Group(group) => {
                 if self.directory.set_group(id, group) && !self.is_loading {
                     let areas: Vec<_> =
                         self.areas.all().filter(|area| area.group.as_ref() == Some(id)).cloned().collect();
-                    areas.iter().for_each(|area| self.touch_area(area));
+                    areas.iter().for_each(|area| self.scheduler().touch_area(area));
                 }
                 for group in Entity::in_each_service(id) {
                     self.agenda.touch_all_later(self.affiliations.table().entities_about(group.service, id));
-                    self.touch_group(group);
+                    self.scheduler().touch_group(group);
                 }
             }
             Provisioned::Member { user, present } => {
                 self.directory.set_member(id, &user, present);
-                self.touch_id(&user);
+                self.scheduler().touch_id(&user);
             }
             Provisioned::Alias(alias) => {
                 self.directory.set_alias(id, alias);
                 for service in Service::ALL {
                     self.agenda.touch_all_later(self.aliases.table().entities_about(service, id));
                 }
-                self.touch_id(id);
+                self.scheduler().touch_id(id);
             }
             Provisioned::AliasUser { user, present } => {
                 self.directory.set_alias_user(id, &user, present);
-                self.touch_id(&user);
+                self.scheduler().touch_id(&user);
             }
             Provisioned::Profile(profile) => {
                 self.directory.set_profile(id, profile);
@@ -765,8 +693,11 @@ impl Server {
             Provisioned::Area(area) => {
                 let old = self.areas.set(&self.aliases, self.step.time(), id, area.map(|area| *area));
                 for area in old.into_iter().chain(self.areas.get(id).cloned()) {
-                    self.areas.followed_by(&self.aliases, &area).iter().for_each(|user| self.touch_id(user));
-                    self.touch_area(&area);
+                    self.areas
+                        .followed_by(&self.aliases, &area)
+                        .iter()
+                        .for_each(|user| self.scheduler().touch_id(user));
+                    self.scheduler().touch_area(&area);
                 }
             }
         }
@@ -798,7 +729,7 @@ impl Server {
             self.agenda.touch_all_later(self.doubts.table().entities());
         }
         if !has_same_roles {
-            self.touch_all_that_is_due();
+            self.scheduler().touch_all_that_is_due();
         }
         self.pass_on_changes();
     }
@@ -812,7 +743,7 @@ impl Server {
                 _ => None,
             };
             if let Some((stream, belief)) = transaction.stream.as_ref().zip(belief) {
-                self.doubts.raise(&mut self.step, &stream.client, belief, false);
+                self.doubts.raise(&mut self.step, &stream.client, belief, Overlap::Possible);
             }
         }
     }
@@ -821,11 +752,7 @@ impl Server {
 /// Passing changes on.
 impl Server {
     fn pass_on_changes(&mut self) {
-        loop {
-            let changes = self.step.take_changes();
-            if changes.is_empty() {
-                return;
-            }
+        while let Some(changes) = self.step.take_changes() {
             let is_bulk = changes.len() > BULK;
             for changed in changes {
                 match changed {
@@ -838,11 +765,11 @@ impl Server {
 
     fn pass_on(&mut self, changed: Changed) {
         match changed {
-            Changed::Entity(entity) => self.touch(entity),
+            Changed::Entity(entity) => self.scheduler().touch(entity),
             Changed::DueAt(entity, time) => self.agenda.set_timer(Timer::Entity(entity), time),
             Changed::Binding(client) => {
                 self.admit(&client.address);
-                self.touch(client.user);
+                self.scheduler().touch(client.user);
             }
             Changed::Contact(client) => {
                 match self.clients.contact(&client).map(|contact| &contact.checkpoint) {
@@ -853,195 +780,70 @@ impl Server {
                     None => self.positions.remove(&client),
                 }
                 self.positions.end_shortcuts(&client.user);
-                self.touch(client.user);
+                self.scheduler().touch(client.user);
             }
-            Changed::SignOfLife(client) => {
-                self.sending.end_back_off(&client).into_iter().for_each(|stream| self.touch_stream(stream))
-            }
+            Changed::SignOfLife(client) => self
+                .sending
+                .end_back_off(&client)
+                .into_iter()
+                .for_each(|stream| self.scheduler().touch_stream(stream)),
             Changed::LoggedOff(client) => self.forget(&client),
             Changed::Restarted(client) => self.controlling().confirm_alerts_again(&client),
             Changed::Affiliation { user, group } => {
-                self.touch_if_watched(Entity::new(&group, user.service));
+                self.scheduler().touch_if_watched(Entity::new(&group, user.service));
                 self.positions.end_shortcuts(&user);
-                self.touch(user);
+                self.scheduler().touch(user);
             }
             Changed::Activation { user, alias } => {
-                self.touch_if_watched(Entity::new(&alias, user.service));
-                self.areas.holders_changed(&alias).into_iter().for_each(|former| self.touch(former));
+                self.scheduler().touch_if_watched(Entity::new(&alias, user.service));
+                self.areas
+                    .holders_changed(&alias)
+                    .into_iter()
+                    .for_each(|former| self.scheduler().touch(former));
                 // An area may follow the alias, in any service.
-                self.touch_id(&user.id);
-                self.touch(user);
+                self.scheduler().touch_id(&user.id);
+                self.scheduler().touch(user);
             }
             Changed::AliasesLapsed { user, aliases } => {
                 self.areas.keep_following(&mut self.step, &user, aliases)
             }
             Changed::AreaState(user) => {
                 self.positions.end_shortcuts(&user);
-                self.touch(user);
+                self.scheduler().touch(user);
             }
             Changed::Anchor { user, lost_aliases } => {
                 self.areas.user_moved(&self.aliases, &user.id, lost_aliases);
-                self.touch(user);
+                self.scheduler().touch(user);
             }
             Changed::GroupState(group) => {
-                self.touch_withheld(&group);
-                self.touch_group(group);
+                self.scheduler().touch_withheld(&group);
+                self.scheduler().touch_group(group);
             }
-            Changed::Alert(alert) => self.alert_changed(&alert),
+            Changed::Alert(alert) => self.scheduler().touch_alert(&alert),
             Changed::Delivery(_, _) if self.is_loading => {}
-            Changed::Delivery(client, series) => self.touch_delivery(client, series),
+            Changed::Delivery(client, series) => self.scheduler().touch_delivery(client, series),
             Changed::Doubt { client, node } => {
                 let contact = self.clients.contact(&client).map(|contact| &contact.node);
                 let is_for_this_node =
                     node == self.step.node || self.cluster.is_mine(contact, &client.user.id);
                 // In an outage every notice makes one, and none can be settled until it is over.
                 if is_for_this_node && !self.cluster.membership().may_overlap {
-                    self.touch(client.user);
+                    self.scheduler().touch(client.user);
                 }
             }
-            Changed::Belief { client, belief, was_sent } => {
-                let is_contested = was_sent && self.role(&client) != Role::Serving;
+            Changed::Belief { client, belief, occasion } => {
+                let is_contested = occasion == Occasion::Transaction && self.role(&client) != Role::Serving;
                 if is_contested || self.cluster.membership().may_overlap {
-                    self.doubts.raise(&mut self.step, &client, belief, is_contested);
+                    let overlap = if is_contested { Overlap::Certain } else { Overlap::Possible };
+                    self.doubts.raise(&mut self.step, &client, belief, overlap);
                 }
             }
-        }
-    }
-
-    fn alert_changed(&mut self, alert: &Alert) {
-        if let Some(raiser) = alert.raiser().filter(|_| alert.cancellation.is_some()) {
-            self.positions.end_emergency(&raiser);
-        }
-        self.touch_recipients(alert);
-        self.touch(alert.entity());
-        if let Some(group) = &alert.group {
-            self.touch_group(Entity::new(group, alert.service));
         }
     }
 
     fn admit(&mut self, address: &Uri) {
         let services = self.clients.admission(&self.directory, self.step.time(), address);
         self.step.effect(Effect::Admit(address.clone(), services));
-    }
-
-    fn touch(&mut self, entity: Entity) {
-        if !self.is_loading {
-            self.agenda.touch(entity);
-        }
-    }
-
-    fn touch_if_watched(&mut self, subject: Entity) {
-        if !self.subscriptions.table().of(&subject).is_empty() {
-            self.touch(subject);
-        }
-    }
-
-    /// Looks again at whatever is filed under `id`, in every service.
-    fn touch_id(&mut self, id: &Id) {
-        for entity in Entity::in_each_service(id).into_iter().filter(|_| !self.is_loading) {
-            let mut is_known = self.deliveries.of(&entity).next().is_some();
-            for_each_table!(self, |table| is_known = is_known || !table.of(&entity).is_empty());
-            if is_known {
-                self.positions.end_shortcuts(&entity);
-                self.agenda.touch_later(entity);
-            }
-        }
-    }
-
-    fn touch_stream(&mut self, stream: Stream) {
-        let user = stream.client.user.clone();
-        let Topic::Alert(series) = stream.topic else { return self.touch(user) };
-        // A receipt or a doubt may have waited for it. Nothing else about the user has.
-        let has_doubts = !self.cluster.membership().may_overlap && !self.doubts.table().of(&user).is_empty();
-        if has_doubts || self.notices.receipts(&stream.client, &series).next().is_some() {
-            self.touch(user);
-        }
-        self.touch_delivery(stream.client, series);
-    }
-
-    fn touch_delivery(&mut self, client: Client, series: Series) {
-        // A delivery may be all that is left of a client that is gone.
-        if !self.clients.is_bound(&self.directory, &client) {
-            self.agenda.touch_later(client.user.clone());
-        }
-        self.agenda.touch_series(client, series);
-    }
-
-    /// Late entry may have waited for the end of a communication.
-    fn touch_withheld(&mut self, group: &Entity) {
-        if self.is_loading || self.groups.is_communicating(group, self.step.time()) {
-            return;
-        }
-        for alert in self.alerts.on_group(group) {
-            let rows = self.deliveries.in_series(alert.service, &alert.series());
-            for row in rows.filter(|row| row.state == Progress::Pending) {
-                self.agenda.touch_series(row.client(), row.series());
-            }
-        }
-    }
-
-    fn touch_group(&mut self, group: Entity) {
-        self.areas.asking_about_emergency(&group.id).iter().for_each(|area| self.touch_area(area));
-        self.touch(group);
-    }
-
-    /// Everybody who is due the alert, or has a delivery in its series.
-    fn touch_recipients(&mut self, alert: &Alert) {
-        if self.is_loading {
-            return;
-        }
-        let series = alert.series();
-        let mut clients: Vec<Client> = Vec::new();
-        if let Some(group) = alert.group.as_ref().filter(|_| alert.is_outstanding()) {
-            clients.extend(self.affiliations.clients_in(&Entity::new(group, alert.service)));
-        } else if let Some(adhoc) = self.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id) {
-            for Client { user, .. } in situation!(self).adhoc_candidates(alert, &adhoc.scope) {
-                clients.extend(
-                    self.clients
-                        .bound_addresses(&self.directory, &user)
-                        .iter()
-                        .map(|address| user.at(address)),
-                );
-            }
-        }
-        clients.extend(self.deliveries.in_series(alert.service, &series).map(|row| row.client()));
-        clients.into_iter().for_each(|client| self.agenda.touch_series(client, series.clone()));
-    }
-
-    /// Judges again, from their last position, the clients that are in the area or may now be.
-    fn touch_area(&mut self, area: &Area) {
-        if let Some(time) = area.next_change(self.step.time()) {
-            self.agenda.set_timer(Timer::Area(area.id.clone()), time);
-        }
-        if self.is_loading {
-            return;
-        }
-        for service in Service::ALL {
-            self.agenda.touch_all_later(self.area_notices.table().entities_about(service, &area.id));
-        }
-        if let Some(shape) = &area.fence.shape {
-            self.positions.mark_stale(shape, area.fence.reach_m());
-        }
-        for adhoc in self.alerts.adhoc().iter().filter(|adhoc| adhoc.scope.areas.contains(&area.id)) {
-            self.agenda.touch_all_later(
-                self.deliveries.in_series(adhoc.alert.service, &adhoc.alert.series()).map(Filed::entity),
-            );
-        }
-    }
-
-    /// Puts first everybody to whom an alert, a receipt or an area notice may be due.
-    fn touch_all_that_is_due(&mut self) {
-        for alert in self.alerts.outstanding().cloned().collect::<Vec<_>>() {
-            self.alert_changed(&alert);
-        }
-        for row in self.deliveries.users().flat_map(|user| self.deliveries.of(user)) {
-            self.agenda.touch_series(row.client(), row.series());
-        }
-        let states = self.area_notices.table();
-        let crossing = states.entities().filter(|user| states.of(user).iter().any(area_notices::is_due));
-        for user in self.notices.table().entities().chain(self.doubts.table().entities()).chain(crossing) {
-            self.agenda.touch(user);
-        }
     }
 }
 
@@ -1072,16 +874,16 @@ impl Server {
         if done > 0 || self.areas.has_unplaced() || (has_room(None) && self.positions.has_stale()) {
             return Some(now.time);
         }
-        let wait = self
-            .sending
-            .next_deadline()
-            .and_then(|uptime| TimeDelta::from_std(uptime.saturating_sub(now.uptime)).ok());
-        self.agenda.next_deadline().into_iter().chain(wait.map(|wait| now.time + wait)).min()
+        let next_retry =
+            self.sending.next_deadline().map(|uptime| now.time + uptime.saturating_sub(now.uptime));
+        [self.agenda.next_deadline(), next_retry].into_iter().flatten().min()
     }
 
     fn run_timers(&mut self) {
         let (now, uptime) = (self.step.time(), self.step.uptime());
-        if now + CLOCK_STEP < std::mem::replace(&mut self.last_advance, now) {
+        let has_gone_back = now + CLOCK_STEP < self.last_advance;
+        self.last_advance = now;
+        if has_gone_back {
             self.areas.all().for_each(|area| self.agenda.set_timer(Timer::Area(area.id.clone()), now));
             self.agenda.touch_everybody();
         }
@@ -1090,7 +892,7 @@ impl Server {
         }
         while let Some(stream) = self.sending.pop_due(uptime) {
             match stream.topic {
-                Topic::Alert(series) => self.touch_delivery(stream.client, series),
+                Topic::Alert(series) => self.scheduler().touch_delivery(stream.client, series),
                 // Thousands may be due at once.
                 _ => self.agenda.touch_later(stream.client.user),
             }
@@ -1098,10 +900,12 @@ impl Server {
         self.alerts.forget_old(&mut self.step);
         while let Some(timer) = self.agenda.pop_due(now) {
             match timer {
-                Timer::Entity(entity) => self.touch(entity),
+                Timer::Entity(entity) => self.scheduler().touch(entity),
                 Timer::Area(id) => {
                     self.areas.time_has_come(&id);
-                    self.areas.get(&id).cloned().into_iter().for_each(|area| self.touch_area(&area));
+                    if let Some(area) = self.areas.get(&id).cloned() {
+                        self.scheduler().touch_area(&area);
+                    }
                 }
             }
         }
@@ -1109,18 +913,12 @@ impl Server {
 
     fn move_following_areas(&mut self) {
         while let Some(area) = self.areas.place_next(&self.aliases, self.step.time()) {
-            self.touch_area(&area);
+            self.scheduler().touch_area(&area);
         }
     }
 
     fn find_background_work(&mut self) {
-        let mut agenda = std::mem::take(&mut self.agenda);
-        agenda.start_sweep(|| {
-            let mut everybody: Set<Entity> = self.deliveries.users().cloned().collect();
-            for_each_table!(self, |table| everybody.extend(table.entities()));
-            everybody.into_iter().collect()
-        });
-        self.agenda = agenda;
+        self.agenda.start_sweep(|| holdings!(self).everybody());
         while self.agenda.background_len() < SLICE
             && let Some(clients) = self.positions.take_stale()
         {
@@ -1160,14 +958,14 @@ impl Server {
         if self.cluster.keeps(entity, self.clients.contacts().of(entity)) {
             self.keep_house(entity);
         }
-        let clients = self.clients_of(entity);
-        clients.iter().for_each(|(client, _)| self.claim(client));
+        let clients = holdings!(self).clients_of(entity);
+        clients.iter().for_each(|held| self.tracking().claim(&held.client));
         self.clients.let_go(&mut self.step, entity);
         self.notices.release_stale_claims(&mut self.step, &self.sending, entity);
         self.area_notices.release_stale_claims(&mut self.step, &self.sending, entity);
         self.doubts.review_own(&mut self.step, &self.cluster, &self.sending, entity);
-        for (client, _) in &clients {
-            self.reconcile_client(client);
+        for held in &clients {
+            self.reconcile_client(&held.client);
         }
         let Self { directory, clients, publications, affiliations, aliases, groups, .. } = self;
         let view = subscriptions::View { directory, clients, publications, affiliations, aliases, groups };
@@ -1182,7 +980,7 @@ impl Server {
             }
         }
         if role.serves() {
-            self.judge_position(client, None);
+            self.tracking().judge_position(client, None);
         }
         if role == Role::Bystander || !self.clients.is_reachable(&self.directory, self.step.time(), client) {
             return;
@@ -1218,36 +1016,18 @@ impl Server {
         }
     }
 
-    /// Each address at which the user has records, with the latest of their stamps.
-    fn clients_of(&self, user: &Entity) -> Vec<(Client, Stamp)> {
-        let mut found: Vec<(Client, Stamp)> = Vec::new();
-        let mut add = |address: &Uri, stamp: Stamp| match found
-            .iter_mut()
-            .find(|(client, _)| client.address == *address)
-        {
-            Some((_, latest)) => *latest = stamp.max(*latest),
-            None => found.push((user.at(address), stamp)),
-        };
-        self.clients.contacts().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.clients.bindings().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.affiliations.table().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.aliases.table().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.notices.table().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.area_notices.table().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.doubts.table().of(user).iter().for_each(|row| add(&row.address, row.stamp()));
-        self.deliveries.of(user).for_each(|row| add(&row.address, row.stamp()));
-        found
-    }
-
     /// What concerns none of the entity's clients in particular, and so falls to one node.
     fn keep_house(&mut self, entity: &Entity) {
         self.participating().prune(entity);
-        for (client, written) in self.clients_of(entity) {
+        for HeldClient { client, written } in holdings!(self).clients_of(entity) {
             match self.clients.standing(&self.directory, &client) {
                 Standing::Bound => self.clients.note_provisioned(&mut self.step, &self.directory, &client),
                 _ if !self.step.may_judge(entity, written) => {}
                 Standing::Renumbered(address) => self.renumber(&client, &address),
-                Standing::Lapsed if self.has_more_to_hear(&client) => {
+                Standing::Lapsed
+                    if holdings!(self).has_more_to_hear(&client)
+                        && !self.clients.is_lost(&mut self.step, &client) =>
+                {
                     self.participating().end_holdings(&client)
                 }
                 Standing::Lapsed | Standing::Gone => {
@@ -1271,20 +1051,9 @@ impl Server {
         self.pass_on_changes();
     }
 
-    /// Whether a lapsed client may still believe something whose end it must be told.
-    fn has_more_to_hear(&mut self, client: &Client) -> bool {
-        let (user, address) = (&client.user, Some(&client.address));
-        let has_alert = self.alerts.raised_by(user).any(|alert| alert.address.as_ref() == address);
-        let has_heard = self.deliveries.of(user).any(|row| row.address == client.address);
-        let has_more = self.area_notices.at(client).next().is_some()
-            || self.notices.table().of(user).iter().any(|row| row.address == client.address)
-            || self.doubts.table().of(user).iter().any(|row| row.address == client.address);
-        (has_alert || has_heard || has_more) && !self.clients.is_lost(&mut self.step, client)
-    }
-
     /// The user has a new number, not a new wish: alerts must still reach them.
     fn renumber(&mut self, client: &Client, address: &Uri) {
-        self.checkpoint(client);
+        self.tracking().checkpoint(client);
         let step = &mut self.step;
         self.clients.renumber(step, client, address);
         self.affiliations.renumber(step, client, address);

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::{
     effect::{Effect, Event, EventKind, Write},
-    records::{Belief, Changed, Client, Entity},
+    records::{Belief, Changed, Client, Entity, Occasion},
     time::{Now, Stamp, StampClock},
 };
 
@@ -166,15 +166,15 @@ impl Step {
         self.reports_beliefs = is_of_use;
     }
 
-    pub(crate) fn report_belief(&mut self, was_sent: bool, belief: impl FnOnce() -> (Client, Belief)) {
+    pub(crate) fn report_belief(&mut self, occasion: Occasion, belief: impl FnOnce() -> (Client, Belief)) {
         if self.reports_beliefs {
             let (client, belief) = belief();
-            self.report(Changed::Belief { client, belief, was_sent });
+            self.report(Changed::Belief { client, belief, occasion });
         }
     }
 
-    pub(crate) fn take_changes(&mut self) -> Vec<Changed> {
-        std::mem::take(&mut self.changes)
+    pub(crate) fn take_changes(&mut self) -> Option<Vec<Changed>> {
+        (!self.changes.is_empty()).then(|| std::mem::take(&mut self.changes))
     }
 
     pub(crate) fn take_effects(&mut self) -> Vec<Effect> {

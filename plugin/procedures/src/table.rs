@@ -78,9 +78,9 @@ impl Owners {
 #[derive(Debug)]
 pub(crate) struct Table<R> {
     /// For each service, each entity's records; never none.
-    rows: [HashTable<Box<[R]>>; 3],
+    rows: [HashTable<Box<[R]>>; Service::COUNT],
     /// By the subject's hash. One that collides brings up a stranger, who is then looked at for nothing.
-    by_subject: [Map<u64, Owners>; 3],
+    by_subject: [Map<u64, Owners>; Service::COUNT],
     hasher: FixedState,
 }
 

@@ -6,12 +6,13 @@ use foldhash::HashMap;
 use mcx_engine::{Batch, Host, Input, News, PlainReport, Pulse, Queue, Store, Want};
 use mcx_model::{Services, metrics::Histogram};
 use mcx_procedures::{Event, Position, Query, Slot, Ticket};
-use mcx_wire::{Outgoing, Response, Time, Uri};
+use mcx_wire::{Outgoing, Response, Service, Time, Uri};
 
 use super::inbox::Inbox;
 use crate::{
-    Module, host,
+    host,
     link::Post,
+    module::Module,
     shared::{Acknowledgement, Key, Report},
     store::Postgres,
 };
@@ -31,7 +32,7 @@ pub struct Tally {
 /// An identity in the shared table, and its slot in each service.
 struct Admitted {
     identity: Uri,
-    slots: [Slot; 3],
+    slots: [Slot; Service::COUNT],
 }
 
 pub struct Kamailio {
@@ -120,7 +121,7 @@ impl Host for Kamailio {
         if services == Services::NONE {
             self.admitted.remove(&key);
         } else {
-            self.admitted.insert(key, Admitted { identity, slots: [Slot::NONE; 3] });
+            self.admitted.insert(key, Admitted { identity, slots: [Slot::NONE; Service::COUNT] });
         }
         shared.admissions.reserve(self.admitted.len());
         shared.admissions.set(key, services);

@@ -15,7 +15,11 @@ use mcx_engine::{Capacity, Engine};
 use mcx_wire::{Uri, sip};
 
 use self::{inbox::Inbox, kamailio::Kamailio};
-use crate::{Module, host, store::Postgres};
+use crate::{
+    host,
+    module::{Handles, Module},
+    store::Postgres,
+};
 
 /// While items keep coming, the shared queues are looked at this often instead of being rung for each.
 const SHARED_POLL: Duration = Duration::from_millis(2);
@@ -58,17 +62,17 @@ pub fn run(module: &'static Module) {
 impl Driver {
     fn start(module: &'static Module) -> Result<Self> {
         let handles = module.handles.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let (journal, listener) = handles.context("it has been started before")?;
+        let Handles { journal, metrics } = handles.context("it has been started before")?;
         let mut rng =
             fastrand::Rng::with_seed(RandomState::new().hash_one((std::process::id(), Instant::now())));
         let config = &module.config;
         let (inbox, postgres) =
-            (Inbox::start(&module.link, listener)?, Postgres::start(config, journal, module.started)?);
+            (Inbox::start(&module.link, metrics)?, Postgres::start(&config.store, journal, module.started)?);
         let host = Kamailio::new(module, inbox, postgres, rng.fork());
         let capacity =
             Capacity { write_queue: write_queue(&config.next_hop), memory: host::free_shared_memory() };
         let engine =
-            Engine::new(&host, config.settings.clone(), config.node_uri.clone(), capacity, rng.u64(..));
+            Engine::new(&host, config.settings.clone(), config.store.node_uri.clone(), capacity, rng.u64(..));
         Ok(Self { engine, host, next_metrics: Duration::ZERO })
     }
 

@@ -31,7 +31,7 @@ const fn variable(
     }
 }
 
-pub(super) static VARIABLES: Table<[PvExport; 9]> = Table([
+pub static VARIABLES: Table<[PvExport; 9]> = Table([
     variable("mcx_event", Some(get::<0>)),
     variable("mcx_service", Some(get::<1>)),
     variable("mcx_user", Some(get::<2>)),

@@ -8,8 +8,14 @@ use mcx_wire::{Response, Uri};
 use super::{
     api::{Variable, api},
     sys::{self, Opaque, SipMsg, Str},
-    tm,
 };
+
+/// A ticket holds the index and the label of a transaction, and this flag.
+pub(super) const IN_DIALOG: u64 = 1 << 63;
+
+fn ticket(index: u32, label: u32, in_dialog: bool) -> Ticket {
+    Ticket(u64::from(index) << 32 | u64::from(label) | if in_dialog { IN_DIALOG } else { 0 })
+}
 
 pub struct Message<'call>(*mut SipMsg, PhantomData<&'call mut SipMsg>);
 
@@ -23,7 +29,7 @@ pub enum Suspension {
 impl Message<'_> {
     /// # Safety
     /// `raw` must be a message that stays valid while this lives.
-    pub(super) unsafe fn new(raw: *mut SipMsg) -> Self {
+    pub unsafe fn new(raw: *mut SipMsg) -> Self {
         Self(raw, PhantomData)
     }
 
@@ -56,7 +62,7 @@ impl Message<'_> {
     ///
     /// # Safety
     /// `argument` must be what `fixup_spve_all` made of it.
-    pub(super) unsafe fn argument(&mut self, argument: *mut Opaque) -> String {
+    pub unsafe fn argument(&mut self, argument: *mut Opaque) -> String {
         let mut text = Str::NULL;
         // SAFETY: the caller vouches for the argument, and the text is copied before the next call.
         unsafe {
@@ -95,6 +101,6 @@ impl Message<'_> {
                 return Suspension::Failed;
             }
         }
-        Suspension::Suspended(tm::ticket(index, label, in_dialog))
+        Suspension::Suspended(ticket(index, label, in_dialog))
     }
 }

@@ -1,20 +1,15 @@
-//! The bindings to Kamailio: the only `unsafe` in the project.
+//! The calls to Kamailio, each wrapped once.
 //!
 //! Kamailio assumes one thread per process, so everything here is for a process's main thread
-//! only, logging excepted. No panic leaves an entry point.
+//! only, logging excepted.
 
-mod api;
-mod events;
-// These name the host's symbols in statics, which a test executable could not link.
-#[cfg(not(test))]
-mod exports;
-mod logger;
+pub mod api;
+pub mod events;
+pub mod logger;
 mod message;
-mod process;
-#[cfg(not(test))]
-mod rpc;
-mod sys;
-mod tm;
+pub mod process;
+pub mod sys;
+pub mod tm;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -33,7 +28,7 @@ pub fn guarded<T>(work: impl FnOnce() -> T) -> Option<T> {
 
 /// A table that the host only reads, and whose pointers are all to statics.
 #[repr(transparent)]
-pub struct Table<T>(T);
+pub struct Table<T>(pub T);
 
 // SAFETY: nothing writes through the pointers in a table, except to atomics.
 unsafe impl<T> Sync for Table<T> {}

@@ -13,7 +13,7 @@ use super::{api::host_version, guarded, sys};
 
 static TERMINATING: AtomicBool = AtomicBool::new(false);
 
-pub(super) fn is_main_thread() -> bool {
+pub fn is_main_thread() -> bool {
     // SAFETY: neither call has a precondition.
     unsafe { libc::gettid() == libc::getpid() }
 }
@@ -49,7 +49,7 @@ pub fn free_shared_memory() -> usize {
 }
 
 /// Forks the engine, in which `run` runs until the process ends. Returns whether that worked.
-pub(super) fn fork_engine(run: impl FnOnce()) -> bool {
+pub fn fork_engine(run: impl FnOnce()) -> bool {
     // SAFETY: called from the main process's child-init, for a process registered at start-up.
     let pid = unsafe { sys::fork_process(sys::PROC_XWORKER, c"mcx engine".as_ptr(), 1) };
     if pid != 0 {

@@ -3,23 +3,24 @@
 use std::{
     ffi::{c_int, c_uint},
     ptr,
+    sync::OnceLock,
 };
 
 use mcx_procedures::Ticket;
 use mcx_wire::{Outgoing, Response, Uri, sip};
 
 use super::{
-    Message,
     api::api,
     guarded,
+    message::{IN_DIALOG, Message},
     sys::{self, Opaque, Sequence, Str},
 };
-use crate::{MODULE, link::Post, shared::Acknowledgement};
 
-const IN_DIALOG: u64 = 1 << 63;
+static ON_OUTCOME: OnceLock<Box<dyn Fn(u64, Response) + Send + Sync>> = OnceLock::new();
 
-pub(super) fn ticket(index: c_uint, label: c_uint, in_dialog: bool) -> Ticket {
-    Ticket(u64::from(index) << 32 | u64::from(label) | if in_dialog { IN_DIALOG } else { 0 })
+/// Says who gets the final response to each request that [`send`] has sent. Call it before the fork.
+pub fn on_outcome(take: impl Fn(u64, Response) + Send + Sync + 'static) {
+    ON_OUTCOME.get_or_init(|| Box::new(take));
 }
 
 /// Answers a suspended request, unless `tm` has timed it out.
@@ -64,7 +65,7 @@ pub fn tcp_queue_bytes() -> Option<usize> {
     is_read.then_some(value)
 }
 
-/// Sends a request, whose outcome comes back as an [`Acknowledgement`] or a [`Post::Outcome`]. Returns false if it could not be sent.
+/// Sends a request, whose outcome comes back through [`on_outcome`]. Returns false if it could not be sent.
 pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand::Rng) -> bool {
     let fresh = format!("{:032x}{:016x}", rng.u128(..), rng.u64(..));
     let (call_id, local_tag, remote_tag, cseq) = match &request.dialog {
@@ -109,10 +110,6 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
         let (number, code, reply) =
             unsafe { (*(*parameters).parameter, (*parameters).code, (*parameters).reply) };
         let mut response = Response::new(code.try_into().unwrap_or(500));
-        let Some(module) = MODULE.get() else { return };
-        if response.is_success() && module.shared.acknowledgements.push(&Acknowledgement(number as u64)) {
-            return module.wake_engine();
-        }
         if !response.is_success() && !reply.is_null() && reply.addr() != usize::MAX {
             // SAFETY: it is a real response, which is live for this call.
             let mut reply = unsafe { Message::new(reply) };
@@ -120,8 +117,8 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
                 response = Response { status: response.status, ..Response::relayed(&parsed) };
             }
         }
-        if let Err(error) = module.link.post(&Post::Outcome(number as u64, response)) {
-            log::warn!("the outcome of a request was dropped, so it will be sent again: {error:#}");
+        if let Some(take) = ON_OUTCOME.get() {
+            take(number as u64, response);
         }
     });
 }

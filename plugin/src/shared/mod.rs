@@ -16,6 +16,7 @@ use std::{
 
 use mcx_wire::Uri;
 
+pub use self::throttle::Rate;
 use self::{admissions::Admissions, queue::Queue, throttle::Throttle};
 pub use self::{
     items::{Acknowledgement, Report},

@@ -6,8 +6,7 @@ use crossbeam_channel::{Receiver, Sender};
 use mcx_engine::Pulse;
 use mcx_model::metrics::Sample;
 
-use super::connection::within;
-use crate::config::Config;
+use super::{Settings, connection::within};
 
 const DEADLINE: Duration = Duration::from_secs(2);
 /// A lock that an earlier run still holds is let go within so many heartbeats.
@@ -24,8 +23,8 @@ pub enum Beat {
     Stopped(Sender<()>),
 }
 
-pub async fn run(config: &Config, beats: &Receiver<Beat>) {
-    let (node, uri) = (&*config.settings.node, config.node_uri.as_ref().map(|uri| uri.as_str()));
+pub async fn run(settings: &Settings, beats: &Receiver<Beat>) {
+    let (node, uri) = (&*settings.node, settings.node_uri.as_ref().map(|uri| uri.as_str()));
     let (mut slot, mut contested) = (None, 0);
     for first in beats {
         let mut waiting: Vec<Beat> = std::iter::once(first).chain(beats.try_iter()).collect();
@@ -45,7 +44,7 @@ pub async fn run(config: &Config, beats: &Receiver<Beat>) {
             SELECT pg_try_advisory_lock(hashtext('mcx node'), hashtext($1)),
                 CASE WHEN $6 OR NOT EXISTS (SELECT FROM live_nodes WHERE id = $1::text) THEN pg_notify('mcx_changes', $1)::text END";
         let result = within(DEADLINE, async {
-            let session = config.database.session(&mut slot).await?;
+            let session = settings.database.session(&mut slot).await?;
             let statement = session.prepared(sql).await?;
             let row = session
                 .client

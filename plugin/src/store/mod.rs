@@ -27,17 +27,26 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use mcx_engine::{Batch, News, Pulse, Want};
-use mcx_model::metrics::Sample;
+use mcx_model::{Id, metrics::Sample};
 use mcx_procedures::Position;
+use mcx_wire::Uri;
 use tokio::sync::mpsc;
 
 pub use self::{connection::Database, journal::JournalFile, upkeep::Retention};
-use crate::{config::Config, host, wake};
+use crate::{host, wake};
 
 /// So that a snapshot is read no faster than it is applied.
 const MAX_NEWS_WAITING: usize = 64;
 /// The heartbeat's thread writes only the latest of those that wait.
 const MAX_BEATS_WAITING: usize = 16;
+
+pub struct Settings {
+    pub database: Database,
+    pub retention: Retention,
+    /// The node's name, and where the other nodes reach it.
+    pub node: Id,
+    pub node_uri: Option<Uri>,
+}
 
 /// What the threads tell each other and the metrics.
 #[derive(Debug, Default)]
@@ -62,8 +71,8 @@ pub struct Postgres {
 
 impl Postgres {
     /// Uptime counts from `started`.
-    pub fn start(config: &'static Config, journal: JournalFile, started: Instant) -> io::Result<Self> {
-        let (database, gauges) = (&config.database, Arc::<Gauges>::default());
+    pub fn start(settings: &'static Settings, journal: JournalFile, started: Instant) -> io::Result<Self> {
+        let (database, gauges) = (&settings.database, Arc::<Gauges>::default());
         let (tell, news) = wake::channel(bounded(MAX_NEWS_WAITING));
         let (batches, inputs) = unbounded();
         let (to_writer, unwritten) = unbounded();
@@ -86,10 +95,10 @@ impl Postgres {
         let mut feed = feed::Feed::new(database, wanted, wants.clone(), tell, gauges.clone(), started);
         host::spawn("feed", move || connection::block_on(feed.run()))?;
         host::spawn("positions", move || {
-            connection::block_on(positions::run(database, config.retention, &unsaved))
+            connection::block_on(positions::run(database, settings.retention, &unsaved))
         })?;
-        host::spawn("heartbeat", move || connection::block_on(heartbeat::run(config, &due_beats)))?;
-        host::spawn("upkeep", move || connection::block_on(upkeep::run(database, config.retention)))?;
+        host::spawn("heartbeat", move || connection::block_on(heartbeat::run(settings, &due_beats)))?;
+        host::spawn("upkeep", move || connection::block_on(upkeep::run(database, settings.retention)))?;
         Ok(Self { news, gauges, batches, wants, positions, beats })
     }
 

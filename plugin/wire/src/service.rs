@@ -60,7 +60,8 @@ static NAMES: [Names; 3] = [
 ];
 
 impl Service {
-    pub const ALL: [Self; 3] = [Self::Mcptt, Self::Mcdata, Self::Mcvideo];
+    pub const COUNT: usize = 3;
+    pub const ALL: [Self; Self::COUNT] = [Self::Mcptt, Self::Mcdata, Self::Mcvideo];
 
     pub fn names(self) -> &'static Names {
         &NAMES[self as usize]

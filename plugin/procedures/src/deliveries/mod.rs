@@ -7,25 +7,24 @@
 mod bodies;
 mod progress;
 mod store;
+mod windows;
 
-use std::{collections::VecDeque, sync::Arc};
+use std::sync::Arc;
 
 use chrono::TimeDelta;
-use mcx_wire::{
-    Outgoing, Response, Service, Time, Uri,
-    body::{Body, digest},
-};
+use mcx_wire::{Outgoing, Response, Service, Time, Uri, body::Body};
 
-use self::{progress::Arrival, store::Store};
+use self::{progress::Arrival, store::Store, windows::Windows};
 use crate::{
-    Map,
     affiliations::Affiliations,
     alerts::Adhoc,
     clients::Clients,
     cluster::{Cluster, Reach, Role},
     effect::EventKind,
     notices::Notices,
-    records::{Alert, Belief, Changed, Client, Delivery, Entity, Filed, Progress, Series, Status, Update},
+    records::{
+        Alert, Belief, Changed, Client, Delivery, Entity, Filed, Occasion, Progress, Series, Status, Update,
+    },
     sending::{Purpose, Sending, Stream, Topic},
     situation::Situation,
     step::Step,
@@ -35,9 +34,6 @@ use crate::{
 
 /// How long a cancellation is offered to a client that never answers.
 const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
-/// The most requests in flight to one client about one group. A radio cannot take hundreds at once,
-/// and one that is silent must not hold as many transactions.
-const WINDOW: usize = 8;
 
 /// What deliveries depend on.
 #[derive(Clone, Copy)]
@@ -50,17 +46,9 @@ pub(crate) struct View<'a> {
 }
 
 #[derive(Debug, Default)]
-struct Window {
-    in_flight: usize,
-    /// The series that wait for room, oldest first.
-    waiting: VecDeque<Series>,
-}
-
-#[derive(Debug, Default)]
 pub(crate) struct Deliveries {
     store: Store,
-    /// By client and group, while anything is in flight or waits.
-    windows: Map<(Client, Uri), Window>,
+    windows: Windows,
 }
 
 /// One client and one series, being brought up to date.
@@ -145,7 +133,9 @@ impl Deliveries {
                 is_busy || view.notices.is_receipt_in_flight(view.cluster, sending, client, series);
             self.bring_up_to_date(step, sending, &Task { view, client, series, role, is_in_flight }, rows);
         }
-        self.admit_next(step, client, &series.group);
+        if let Some(next) = self.windows.next_waiting(client, &series.group) {
+            step.report(Changed::Delivery(client.clone(), next));
+        }
     }
 
     fn bring_up_to_date(
@@ -170,7 +160,11 @@ impl Deliveries {
         for earlier in
             rows.into_iter().filter(|row| has_acted && (row.sender.is_none() || !task.is_in_flight))
         {
-            self.save(step, Delivery { state: Progress::Superseded, sender: None, ..earlier }, false);
+            self.save(
+                step,
+                Delivery { state: Progress::Superseded, sender: None, ..earlier },
+                Occasion::Decision,
+            );
         }
     }
 
@@ -232,7 +226,7 @@ impl Deliveries {
         if delivery.state == Progress::Pending && !is_withheld {
             self.offer(step, sending, task, delivery, |recipient| bodies::notification(alert, recipient));
         } else {
-            self.save(step, delivery, false);
+            self.save(step, delivery, Occasion::Decision);
         }
         true
     }
@@ -279,14 +273,14 @@ impl Deliveries {
             .and_then(|alert| alert.ended_at)
             .map_or(delivery.due_at, |ended| ended.max(delivery.due_at));
         if step.time() > since + CANCELLATION_LIFETIME {
-            self.save(step, Delivery { state: Progress::Abandoned, ..delivery }, false);
+            self.save(step, Delivery { state: Progress::Abandoned, ..delivery }, Occasion::Decision);
         } else if view.clients.is_reachable(view.situation.directory, step.time(), client) {
             let sent = delivery.clone();
             self.offer(step, sending, task, delivery, |recipient| {
                 bodies::cancellation(&sent, ending.map(|alert| &**alert), recipient)
             });
         } else {
-            self.save(step, delivery, false);
+            self.save(step, delivery, Occasion::Decision);
         }
         true
     }
@@ -302,14 +296,14 @@ impl Deliveries {
     ) {
         let directory = task.view.situation.directory;
         let stream = stream(task.client, task.series);
-        let content = digest(&delivery.alert)
-            ^ delivery.arrived().micros()
-            ^ u64::from(delivery.state == Progress::Pending) << 63;
+        let content = delivery.content();
         let may_go = !task.is_in_flight && sending.may_send(step, &stream, content);
-        let Some(recipient) =
-            directory.users().of(&task.client.user).filter(|_| may_go && self.take_room(task))
+        let Some(recipient) = directory
+            .users()
+            .of(&task.client.user)
+            .filter(|_| may_go && self.windows.take_place(task.client, task.series))
         else {
-            return self.save(step, delivery, false);
+            return self.save(step, delivery, Occasion::Decision);
         };
         delivery.attempts = delivery.attempts.saturating_add(1);
         delivery.sender = Some(step.node.clone());
@@ -320,33 +314,8 @@ impl Deliveries {
             &delivery.address,
             body(recipient),
         );
-        self.save(step, delivery.clone(), true);
+        self.save(step, delivery.clone(), Occasion::Transaction);
         sending.send(step, stream, content, Purpose::Alert(Box::new(delivery)), request);
-    }
-
-    /// Takes a place in the client's window, or has the series wait for one.
-    fn take_room(&mut self, task: &Task<'_>) -> bool {
-        let window = self.windows.entry((task.client.clone(), task.series.group.clone())).or_default();
-        if window.in_flight < WINDOW {
-            window.in_flight += 1;
-            return true;
-        }
-        if !window.waiting.contains(task.series) {
-            window.waiting.push_back(task.series.clone());
-        }
-        false
-    }
-
-    fn admit_next(&mut self, step: &mut Step, client: &Client, group: &Uri) {
-        let key = (client.clone(), group.clone());
-        let Some(window) = self.windows.get_mut(&key).filter(|window| window.in_flight < WINDOW) else {
-            return;
-        };
-        match window.waiting.pop_front() {
-            Some(series) => step.report(Changed::Delivery(key.0, series)),
-            None if window.in_flight == 0 => drop(self.windows.remove(&key)),
-            None => {}
-        }
     }
 
     /// Call [`deliver`](Self::deliver) for the same client and series afterwards.
@@ -358,13 +327,11 @@ impl Deliveries {
         response: &Response,
     ) {
         let client = sent.client();
-        if let Some(window) = self.windows.get_mut(&(client.clone(), sent.group_uri.clone())) {
-            window.in_flight = window.in_flight.saturating_sub(1);
-        }
+        self.windows.free_place(&client, &sent.group_uri);
         // If another node has closed it meanwhile, this request may have come after that one's.
         let held =
             self.at(&client, &sent.series()).find(|row| row.alert == sent.alert).unwrap_or(&sent).clone();
-        self.save(step, held.when_answered(&sent, response, step.time()), true);
+        self.save(step, held.when_answered(&sent, response, step.time()), Occasion::Transaction);
         if response.is_success() && sent.state == Progress::Pending {
             let latency_s = (step.time() - sent.due_at).as_seconds_f64().max(0.0);
             step.emit(EventKind::AlertDelivered, &client.user, |event| {
@@ -373,12 +340,12 @@ impl Deliveries {
         }
     }
 
-    fn save(&mut self, step: &mut Step, row: Delivery, was_sent: bool) {
-        if !was_sent && self.at(&row.client(), &row.series()).any(|held| *held == row) {
+    fn save(&mut self, step: &mut Step, row: Delivery, occasion: Occasion) {
+        if occasion == Occasion::Decision && self.at(&row.client(), &row.series()).any(|held| *held == row) {
             return;
         }
         if row.state != Progress::Superseded {
-            step.report_belief(was_sent, || (row.client(), Belief::Alert(Box::new(row.clone()))));
+            step.report_belief(occasion, || (row.client(), Belief::Alert(Box::new(row.clone()))));
         }
         let stamp = step.stamp();
         self.store.write(step, row, stamp);

@@ -13,7 +13,7 @@
 //!                         the client is gone, or silent for 7 days ────▶ Abandoned
 //! ```
 
-use mcx_wire::{Response, Time};
+use mcx_wire::{Response, Time, body::digest};
 
 use crate::{
     records::{Delivery, Progress},
@@ -30,6 +30,12 @@ pub(super) struct Arrival {
 }
 
 impl Delivery {
+    /// A digest of what the client is to be told, which differs whenever that is news.
+    pub(super) fn content(&self) -> u64 {
+        let of_alert = digest(&self.alert) ^ self.arrived().micros();
+        if self.state == Progress::Pending { of_alert } else { !of_alert }
+    }
+
     /// The client is due to know of the alert.
     pub(super) fn when_due(self, arrival: Arrival, now: Time) -> Self {
         let has_arrived_anew = arrival.stamp > self.arrived();

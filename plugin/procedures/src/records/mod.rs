@@ -33,7 +33,7 @@ impl Entity {
         Self { id: id.clone(), service }
     }
 
-    pub(crate) fn in_each_service(id: &Id) -> [Self; 3] {
+    pub(crate) fn in_each_service(id: &Id) -> [Self; Service::COUNT] {
         Service::ALL.map(|service| Self::new(id, service))
     }
 
@@ -189,10 +189,19 @@ pub(crate) enum Changed {
         client: Client,
         node: Id,
     },
-    /// This node has written down what a client believes; `was_sent` if for a request or its response.
+    /// This node has written down what a client believes.
     Belief {
         client: Client,
         belief: Belief,
-        was_sent: bool,
+        occasion: Occasion,
     },
+}
+
+/// Why a record of what a client believes is written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Occasion {
+    /// Something has become due, and nothing has been sent yet.
+    Decision,
+    /// A request is being sent, or its response has come.
+    Transaction,
 }

@@ -2,7 +2,7 @@
 //!
 //! A DTD is refused, so no entity but the five predefined ones is ever expanded.
 
-mod mould;
+mod template;
 mod writer;
 
 use std::borrow::Cow;

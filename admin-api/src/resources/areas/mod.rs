@@ -1,0 +1,77 @@
+//! Areas: one by one, as files, and tried out before they go live.
+
+mod evaluate;
+pub mod import;
+pub mod replay;
+
+use chrono::SubsecRound;
+use mcx_migrations::entities::area;
+use mcx_model::{Area, Follow, FunctionalAlias, Group, Id, Invalid, Line, User};
+use sea_orm::DatabaseTransaction;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::lines::cut_stretches;
+use crate::{
+    listing::{BY_GROUP, Filter},
+    provisioning::{
+        Fault, Reference, Resource,
+        routes::{SEARCH, SERVING, standard_routes},
+    },
+    state::App,
+};
+
+impl Resource for Area {
+    type Entity = area::Entity;
+    type Row = area::ActiveModel;
+    const TABLE: &str = "areas";
+    const NOUN: &str = "area";
+    const RESERVED_IDS: &[&str] = &["import", "export", "evaluate"];
+
+    /// A stretch is checked when it has been cut from its line.
+    fn check(&self) -> Result<(), Invalid> {
+        if self.stretch.is_some() && self.geometry.is_none() { Ok(()) } else { self.fence().map(drop) }
+    }
+
+    fn references(&self) -> Vec<Reference<'_>> {
+        let followed = self.follow.iter().map(|target| match target {
+            Follow::User(id) => Reference { field: "follow.user", table: User::TABLE, id },
+            Follow::FunctionalAlias(id) => {
+                Reference { field: "follow.functional_alias", table: FunctionalAlias::TABLE, id }
+            }
+        });
+        let line = Reference::to::<Line>("stretch.line", self.stretch.iter().map(|stretch| &stretch.line));
+        Reference::to::<Group>("group", &self.group).chain(line).chain(followed).collect()
+    }
+
+    fn normalise(&mut self) {
+        if self.stretch.is_some() {
+            self.geometry = None;
+        }
+        for time in self.valid_from.iter_mut().chain(&mut self.valid_until) {
+            *time = time.trunc_subsecs(6);
+        }
+    }
+
+    async fn after_save(transaction: &DatabaseTransaction, _: &[Id]) -> Result<(), Fault> {
+        cut_stretches(transaction, &[]).await
+    }
+}
+
+standard_routes! {
+    Area,
+    tag: "areas",
+    paths: ["/areas", "/areas/{id}"],
+    operations: [list_areas, get_area, put_area, patch_area, delete_area],
+    from: "SELECT *, concat_ws(' ', id, name) AS words FROM areas",
+    filters: &[
+        SEARCH, SERVING, BY_GROUP,
+        Filter::new("kind", "Only this kind.", "t.kind = $").of(&["group", "emergency-alert", "ad-hoc"]),
+    ],
+}
+
+pub fn router() -> OpenApiRouter<App> {
+    standard::router()
+        .routes(routes!(import::import_areas))
+        .routes(routes!(import::export_areas))
+        .routes(routes!(evaluate::evaluate_areas))
+}

@@ -1,0 +1,110 @@
+//! The API's own bearer tokens.
+
+use axum::{Extension, Json, extract::State, http::StatusCode};
+use chrono::{DateTime, Datelike, SubsecRound, Utc};
+use mcx_migrations::entities::token;
+use mcx_model::{Id, Invalid};
+use sea_orm::{ConnectionTrait, EntityTrait, IntoActiveModel, SqlErr};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use crate::{
+    access::{Actor, Role, TOKEN_PREFIX},
+    database::random,
+    error::{Problem, Result},
+    extract::{Body, Path},
+    listing::{Filter, Listing, Page, ROW, list},
+    state::App,
+};
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[schema(examples(json!({"id": "oss", "role": "dispatcher", "expires_at": "2036-01-01T00:00:00Z"})))]
+pub struct NewToken {
+    pub id: Id,
+    pub role: Role,
+    /// Never, if left out.
+    pub expires_at: Option<DateTime<Utc>>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[schema(examples(json!({"id": "oss", "role": "dispatcher", "created_at": "2026-03-01T08:15:00Z", "expires_at": null})))]
+pub struct Token {
+    id: Id,
+    role: Role,
+    created_at: DateTime<Utc>,
+    expires_at: Option<DateTime<Utc>>,
+    /// The secret, given once, when the token is made. Only its hash is stored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+}
+
+pub async fn issue(
+    database: &impl ConnectionTrait,
+    NewToken { id, role, expires_at }: NewToken,
+) -> Result<Token> {
+    let (secret, created_at) =
+        (format!("{TOKEN_PREFIX}{}", hex::encode(random::<32>())), Utc::now().trunc_subsecs(6));
+    if expires_at.is_some_and(|time| time <= created_at || time.year() > 9999) {
+        return Err(Invalid::new("expires_at", "must be in the future, and before the year 10000").into());
+    }
+    let row = token::Model {
+        id: id.to_string(),
+        hash: Sha256::digest(&secret).to_vec(),
+        role: role.name().into(),
+        created_at,
+        expires_at,
+    };
+    token::Entity::insert(row.into_active_model()).exec_without_returning(database).await.map_err(
+        |error| match error.sql_err() {
+            Some(SqlErr::UniqueConstraintViolation(_)) => {
+                Problem::about(StatusCode::CONFLICT, "id", format!("there is a token {id} already"))
+            }
+            _ => error.into(),
+        },
+    )?;
+    Ok(Token { id, role, created_at, expires_at, token: Some(secret) })
+}
+
+pub async fn revoke(database: &impl ConnectionTrait, id: &Id) -> Result<()> {
+    let deleted = token::Entity::delete_by_id(id.to_string()).exec(database).await?.rows_affected;
+    if deleted == 0 { Err(Problem::not_found("token", id)) } else { Ok(()) }
+}
+
+/// Make a token
+#[utoipa::path(post, path = "/tokens", tag = "access", request_body = NewToken, responses((status = 201, description = "The token, with its secret.", body = Token)))]
+async fn create_token(
+    State(app): State<App>,
+    Body(new): Body<NewToken>,
+) -> Result<(StatusCode, Json<Token>)> {
+    Ok((StatusCode::CREATED, Json(issue(&app.database, new).await?)))
+}
+
+/// Revoke a token
+#[utoipa::path(delete, path = "/tokens/{id}", tag = "access", params(("id" = Id, Path)), responses((status = 204, description = "It no longer works.")))]
+async fn revoke_token(State(app): State<App>, Path(id): Path<Id>) -> Result<StatusCode> {
+    revoke(&app.database, &id).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+list! {
+    /// List tokens
+    list_tokens, "/tokens", "access", Token, Tokens = Listing {
+        from: "SELECT id, role, created_at, expires_at FROM tokens",
+        item: ROW,
+        filters: &[Filter::new("role", "Only those with this role.", "t.role = $").of(&["viewer", "dispatcher", "admin"])],
+    }
+}
+
+/// Say who the caller is
+#[utoipa::path(get, path = "/me", tag = "access", responses((status = 200, description = "The caller.", body = Actor)))]
+async fn get_me(Extension(actor): Extension<Actor>) -> Json<Actor> {
+    Json(actor)
+}
+
+pub fn router() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(list_tokens, create_token))
+        .routes(routes!(revoke_token))
+        .routes(routes!(get_me))
+}

@@ -1,0 +1,78 @@
+//! Users.
+
+use mcx_migrations::entities::user;
+use mcx_model::{Group, Id, Invalid, LocationProfile, User};
+use mcx_wire::Uri;
+use sea_orm::{ConnectionTrait, DatabaseTransaction};
+use utoipa_axum::router::OpenApiRouter;
+
+use crate::{
+    database::sql,
+    error::Result,
+    listing::Filter,
+    provisioning::{
+        Reference, Resource,
+        routes::{SEARCH, SERVING, standard_routes},
+        store::array,
+    },
+    state::App,
+};
+
+impl Resource for User {
+    type Entity = user::Entity;
+    type Row = user::ActiveModel;
+    const TABLE: &str = "users";
+    const NOUN: &str = "user";
+    const USES: &[&str] = &[
+        "SELECT '/areas/' || id FROM areas WHERE follow->>'user' = ANY($1)",
+        "SELECT '/alerts/' || id FROM alerts WHERE ended_at IS NULL AND originator = ANY($1)",
+    ];
+
+    fn check(&self) -> Result<(), Invalid> {
+        self.check()
+    }
+
+    fn unique(&self) -> Vec<(&'static str, Option<&Uri>)> {
+        vec![("mc_id", Some(&self.mc_id)), ("public_id", self.public_id.as_ref())]
+    }
+
+    fn references(&self) -> Vec<Reference<'_>> {
+        Reference::to::<Group>("implicit_affiliations", &self.implicit_affiliations)
+            .chain(Reference::to::<Group>("dedicated_alert_group", &self.dedicated_alert_group))
+            .chain(Reference::to::<LocationProfile>("location_profile", &self.location_profile))
+            .collect()
+    }
+
+    /// Erases the positions of deleted users that are not in tables with a foreign key to them.
+    async fn after_delete(transaction: &DatabaseTransaction, users: &[Id]) -> Result<()> {
+        // Ids start with the user's, and "0" is the character after the slash.
+        let own = |table| {
+            format!("DELETE FROM {table} t USING unnest($1) k WHERE t.id > k || '/' AND t.id < k || '0'")
+        };
+        for statement in [
+            own("clients"),
+            own("anchors"),
+            "UPDATE alerts SET location = NULL WHERE originator = ANY($1) AND location IS NOT NULL".into(),
+        ] {
+            transaction.execute_raw(sql(statement, [array(users)])).await?;
+        }
+        Ok(())
+    }
+}
+
+standard_routes! {
+    User,
+    tag: "users",
+    paths: ["/users", "/users/{id}"],
+    operations: [list_users, get_user, put_user, patch_user, delete_user],
+    from: "SELECT *, concat_ws(' ', id, mc_id, public_id, organization) AS words FROM users",
+    filters: &[
+        SEARCH, SERVING,
+        Filter::new("group", "Only this group's members.", "t.id IN (SELECT \"user\" FROM group_members WHERE owner = $)"),
+        Filter::new("permission", "Only those with this permission.", "t.permissions ? $"),
+    ],
+}
+
+pub fn router() -> OpenApiRouter<App> {
+    standard::router()
+}

@@ -1,0 +1,152 @@
+//! The webhooks that operators register.
+
+mod dispatch;
+
+use axum::{Json, extract::State, http::StatusCode};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use chrono::{DateTime, Utc};
+use mcx_model::{Id, Invalid};
+use sea_orm::ConnectionTrait;
+use serde::{Deserialize, Serialize};
+use url::Url;
+use utoipa::ToSchema;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+pub use self::dispatch::deliver;
+use crate::{
+    database::{random, row, sql},
+    error::{Problem, Result},
+    extract::{Body, Path},
+    listing::{Filter, ListQuery, Listing, Page, ROW, list},
+    state::App,
+};
+
+const SECRET_PREFIX: &str = "whsec_";
+
+/// The signing key in a secret.
+fn key(secret: &str) -> Option<Vec<u8>> {
+    BASE64_STANDARD
+        .decode(secret.strip_prefix(SECRET_PREFIX)?)
+        .ok()
+        .filter(|key| (24..=64).contains(&key.len()))
+}
+
+/// The URL as it will be called, if it has the origin of an allowed one and lies under its path.
+fn allowed(app: &App, url: &str) -> Result<Url, Invalid> {
+    let url = Url::parse(url).map_err(|why| Invalid::new("url", why))?;
+    let is_under = |base: &Url| {
+        let rest = url.path().strip_prefix(base.path().trim_end_matches('/'));
+        base.origin() == url.origin() && rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    };
+    let is_plain =
+        matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none();
+    match is_plain && app.settings.webhook_allow.iter().any(is_under) {
+        true => Ok(url),
+        false => Err(Invalid::new(
+            "url",
+            "is not on the operator's allow-list (--webhook-allow), or holds a login",
+        )),
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[schema(examples(json!({"url": "https://oss.example/hooks/mcx", "types": ["mcx.alert"]})))]
+struct WebhookSettings {
+    url: String,
+    /// `whsec_` and 24 to 64 bytes in base64. If left out, the present one stays, or one is made.
+    secret: Option<String>,
+    /// Only types that start with one of these; all if empty.
+    #[serde(default)]
+    types: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(examples(json!({"id": "oss", "url": "https://oss.example/hooks/mcx", "types": ["mcx.alert"], "state": "failing", "backlog": 17,
+    "failures": 3, "last_error": "it answered 502", "last_success_at": "2026-03-01T08:15:00Z", "next_attempt_at": "2026-03-01T08:15:08Z"})))]
+struct Webhook {
+    id: Id,
+    url: String,
+    types: Vec<String>,
+    /// `ok`, or `failing` since its last attempt failed. It is tried again for as long as it exists.
+    state: String,
+    /// At most this many events wait for it.
+    backlog: i64,
+    failures: u32,
+    last_error: Option<String>,
+    last_success_at: Option<DateTime<Utc>>,
+    next_attempt_at: DateTime<Utc>,
+    /// Given once, when the server makes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<String>,
+}
+
+list! {
+    /// List webhooks
+    list_webhooks, "/webhooks", "events", Webhook, Webhooks = Listing {
+        from: "SELECT id, url, types, failures, last_error, last_success_at, next_attempt_at, CASE failures WHEN 0 THEN 'ok' ELSE 'failing' END AS state,
+            greatest((SELECT max(position) FROM events) - position, 0) AS backlog FROM webhooks",
+        item: ROW,
+        filters: &[Filter::new("state", "Only those in this state.", "t.state = $").of(&["ok", "failing"])],
+    }
+}
+
+/// Read a webhook and its state
+#[utoipa::path(get, path = "/webhooks/{id}", tag = "events", params(("id" = Id, Path)), responses((status = 200, description = "The webhook.", body = Webhook)))]
+async fn get_webhook(State(app): State<App>, Path(id): Path<Id>) -> Result<Json<Webhook>> {
+    let mut page =
+        Webhooks::LIST.page_where(&app.database, &ListQuery::default(), Some(("t.id = $", &id))).await?;
+    page.items.pop().map(Json).ok_or_else(|| Problem::not_found("webhook", &id))
+}
+
+/// Create or replace a webhook
+///
+/// A new one gets the events from now on, one at a time and in order, signed as Standard Webhooks.
+/// One that is replaced keeps its place in the log, and is tried again at once.
+#[utoipa::path(put, path = "/webhooks/{id}", tag = "events", params(("id" = Id, Path)), request_body = WebhookSettings,
+    responses((status = 200, description = "Replaced.", body = Webhook), (status = 201, description = "Created.", body = Webhook)))]
+async fn put_webhook(
+    State(app): State<App>,
+    Path(id): Path<Id>,
+    Body(settings): Body<WebhookSettings>,
+) -> Result<(StatusCode, Json<Webhook>)> {
+    let url = allowed(&app, &settings.url)?;
+    if settings.secret.as_deref().is_some_and(|secret| key(secret).is_none()) {
+        return Err(Invalid::new("secret", "must be whsec_ and 24 to 64 bytes in base64").into());
+    }
+    if !settings.types.iter().all(|kind| kind.starts_with("mcx.")) {
+        return Err(Invalid::new("types", "each must start with mcx.").into());
+    }
+    let made = format!("{SECRET_PREFIX}{}", BASE64_STANDARD.encode(random::<32>()));
+    let upsert = "INSERT INTO webhooks AS w (id, url, secret, types, position) VALUES ($1, $2, coalesce($3, $4), $5, (SELECT coalesce(max(position), 0) FROM events))
+        ON CONFLICT (id) DO UPDATE SET url = $2, secret = coalesce($3, w.secret), types = $5, next_attempt_at = now() RETURNING to_json(xmax = 0)";
+    let values = [
+        id.to_string().into(),
+        url.as_str().into(),
+        settings.secret.clone().into(),
+        made.clone().into(),
+        serde_json::json!(settings.types).into(),
+    ];
+    let is_new = row(&app.database, sql(upsert, values)).await? == Some(true);
+    let Json(webhook) = get_webhook(State(app), Path(id)).await?;
+    let secret = (is_new && settings.secret.is_none()).then_some(made);
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(Webhook { secret, ..webhook })))
+}
+
+/// Delete a webhook
+#[utoipa::path(delete, path = "/webhooks/{id}", tag = "events", params(("id" = Id, Path)), responses((status = 204, description = "Deleted.")))]
+async fn delete_webhook(State(app): State<App>, Path(id): Path<Id>) -> Result<StatusCode> {
+    let deleted = app
+        .database
+        .execute_raw(sql("DELETE FROM webhooks WHERE id = $1", [id.to_string().into()]))
+        .await?
+        .rows_affected();
+    if deleted == 0 { Err(Problem::not_found("webhook", &id)) } else { Ok(StatusCode::NO_CONTENT) }
+}
+
+pub fn router() -> OpenApiRouter<App> {
+    OpenApiRouter::new().routes(routes!(list_webhooks)).routes(routes!(
+        get_webhook,
+        put_webhook,
+        delete_webhook
+    ))
+}

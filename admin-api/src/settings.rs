@@ -1,0 +1,98 @@
+//! The options of `mcx-admin serve`.
+
+use std::{net::SocketAddr, path::PathBuf, str::FromStr};
+
+#[derive(Debug, Clone, clap::Args)]
+pub struct Settings {
+    /// The address to serve on.
+    #[arg(long, env = "MCX_LISTEN", default_value = "127.0.0.1:8080")]
+    pub listen: SocketAddr,
+    /// A PEM certificate chain, to serve HTTPS. SIGHUP reads it again.
+    #[arg(long, env = "MCX_TLS_CERT", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key.
+    #[arg(long, env = "MCX_TLS_KEY", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// A JWKS file with the keys of an OIDC provider whose bearer tokens are accepted.
+    #[arg(long, env = "MCX_OIDC_JWKS", requires_all = ["oidc_issuer", "oidc_audience"])]
+    pub oidc_jwks: Option<PathBuf>,
+    /// The `iss` that those tokens must have.
+    #[arg(long, env = "MCX_OIDC_ISSUER")]
+    pub oidc_issuer: Option<String>,
+    /// The `aud` that those tokens must have.
+    #[arg(long, env = "MCX_OIDC_AUDIENCE")]
+    pub oidc_audience: Option<String>,
+    /// The claim that lists roles; dots reach into objects.
+    #[arg(long, env = "MCX_OIDC_ROLES_CLAIM", default_value = "roles")]
+    pub oidc_roles_claim: String,
+    /// URLs under which webhooks may lie. With none, no webhook can be made.
+    #[arg(long, env = "MCX_WEBHOOK_ALLOW", value_delimiter = ',')]
+    pub webhook_allow: Vec<url::Url>,
+    /// The largest request body, in MiB.
+    #[arg(long, env = "MCX_MAX_BODY_MB", default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub max_body_mb: u16,
+    /// The longest that a request may take, in seconds.
+    #[arg(long, env = "MCX_TIMEOUT_S", default_value_t = 120, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    pub timeout_s: u64,
+    /// The requests a second allowed to each caller, with bursts of five seconds' worth.
+    #[arg(long, env = "MCX_RATE_LIMIT", default_value_t = 2000, value_parser = clap::value_parser!(u32).range(1..))]
+    pub rate_limit: u32,
+    /// How long the audit log is kept, in days.
+    #[arg(long, env = "MCX_AUDIT_DAYS", default_value_t = 400, value_parser = clap::value_parser!(u16).range(1..=36_500))]
+    pub audit_days: u16,
+    /// Raster tiles for the console's map, such as https://tiles.example/{z}/{x}/{y}.png. By default it has none.
+    #[arg(long, env = "MCX_TILE_URL")]
+    pub tile_url: Option<TileUrl>,
+    /// The credit to show with those tiles, as plain text.
+    #[arg(long, env = "MCX_TILE_ATTRIBUTION", requires = "tile_url")]
+    pub tile_attribution: Option<String>,
+}
+
+/// The URL of a tile server, with `{z}`, `{x}` and `{y}`.
+#[derive(Debug, Clone)]
+pub struct TileUrl {
+    pub template: String,
+    pub origin: String,
+}
+
+impl FromStr for TileUrl {
+    type Err = &'static str;
+
+    fn from_str(template: &str) -> Result<Self, Self::Err> {
+        let has = |part| template.contains(part);
+        if !(has("{z}") && has("{x}") && (has("{y}") || has("{-y}"))) {
+            return Err("it must hold {z}, {x} and {y}");
+        }
+        let url = url::Url::parse(template).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        // The origin goes into the Content-Security-Policy.
+        let origin = url.map(|url| url.origin().ascii_serialization()).filter(|origin| {
+            origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.:/".contains(&byte))
+        });
+        let origin = origin.ok_or("it must be an http or https URL on one named host or IPv4 address")?;
+        Ok(Self { template: template.to_owned(), origin })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, Command, FromArgMatches};
+
+    use super::{Settings, TileUrl};
+
+    #[test]
+    fn by_default_it_serves_loopback_and_calls_nobody() {
+        let command = Settings::augment_args(Command::new("serve")).mut_args(|argument| argument.env(None));
+        let settings = Settings::from_arg_matches(&command.get_matches_from(["serve"])).unwrap();
+        assert!(settings.listen.ip().is_loopback());
+        assert!(settings.webhook_allow.is_empty() && settings.tile_url.is_none());
+    }
+
+    #[test]
+    fn a_tile_url_needs_its_placeholders_and_a_plain_origin() {
+        let origin = |text: &str| text.parse::<TileUrl>().map(|tiles| tiles.origin).ok();
+        assert_eq!(origin("https://t.example:8443/{z}/{x}/{y}.png?k=1").unwrap(), "https://t.example:8443");
+        for bad in ["https://t.example/tiles", "file:///{z}/{x}/{y}", "https://t.example;x/{z}/{x}/{y}"] {
+            assert_eq!(origin(bad), None, "{bad}");
+        }
+    }
+}

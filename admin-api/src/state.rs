@@ -1,0 +1,63 @@
+//! What all requests share.
+
+use std::{ops::Deref, path::PathBuf, sync::Arc};
+
+use anyhow::Context;
+use mcx_jwt::Verifier;
+use sea_orm::DatabaseConnection;
+use tokio::sync::{Mutex, Semaphore};
+
+use crate::{
+    error::{Problem, Result},
+    mirror::Mirror,
+    rate_limit::RateLimit,
+    settings::Settings,
+    traffic::Traffic,
+};
+
+/// The most event streams that may be open at once.
+pub const MAX_STREAMS: usize = 100;
+
+#[derive(Clone)]
+pub struct App(Arc<Shared>);
+
+pub struct Shared {
+    pub settings: Settings,
+    pub database: DatabaseConnection,
+    pub oidc: Option<Verifier>,
+    pub mirror: Mutex<Mirror>,
+    pub streams: Arc<Semaphore>,
+    pub rate_limit: RateLimit,
+    pub traffic: Traffic,
+}
+
+impl App {
+    pub fn new(database: DatabaseConnection, settings: Settings) -> anyhow::Result<Self> {
+        let open = |path: &PathBuf| {
+            Verifier::open(path, settings.oidc_issuer.clone(), settings.oidc_audience.clone())
+                .context("--oidc-jwks")
+        };
+        Ok(Self(Arc::new(Shared {
+            oidc: settings.oidc_jwks.as_ref().map(open).transpose()?,
+            settings,
+            database,
+            mirror: Mutex::new(Mirror::new(chrono::Utc::now())),
+            streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            rate_limit: RateLimit::default(),
+            traffic: Traffic::default(),
+        })))
+    }
+}
+
+impl Deref for App {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+/// Runs work that blocks, or takes long, off the threads that serve.
+pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(Problem::internal)?
+}
