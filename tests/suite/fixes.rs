@@ -14,8 +14,7 @@ use crate::world::{PATIENCE, RIGHTS, Text, World};
 scenarios!(
     both:
         zero_zero_gives_no_exit,
-        a_coarse_fix_enters_an_alert_area_only_if_it_asks_for_estimates;
-    pure:
+        a_coarse_fix_enters_an_alert_area_only_if_it_asks_for_estimates
 );
 
 /// Code 60 is 3 km.

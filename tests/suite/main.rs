@@ -1,16 +1,20 @@
 //! Tests that speak literal SIP. A scenario runs twice: on the pure procedures with a made-up clock,
 //! and through a real Kamailio and Postgres.
 
-/// Runs each scenario on both kinds of [`world::World`], or on the pure one only.
+/// Makes tests of scenarios: `NAME::pure` and `NAME::kamailio` for those under `both`, and only the first
+/// for those under `pure`. So a scenario's name alone runs it, as in `ops/test --only NAME`.
 macro_rules! scenarios {
-    (both: $($both:ident),*; pure: $($pure:ident),*) => {
-        mod pure {
-            $(#[test] fn $both() { super::$both(&mut crate::world::World::pure()) })*
-            $(#[test] fn $pure() { super::$pure(&mut crate::world::World::pure()) })*
-        }
-        mod kamailio {
-            $(#[test] fn $both() { super::$both(&mut crate::world::World::real(Default::default())) })*
-        }
+    (both: $($both:ident),* $(,)? $(; pure: $($pure:ident),* $(,)?)?) => {
+        $(mod $both {
+            #[test]
+            fn pure() { super::$both(&mut crate::world::World::pure()) }
+            #[test]
+            fn kamailio() { super::$both(&mut crate::world::World::real(Default::default())) }
+        })*
+        $($(mod $pure {
+            #[test]
+            fn pure() { super::$pure(&mut crate::world::World::pure()) }
+        })*)?
     };
 }
 
@@ -24,6 +28,7 @@ mod faults;
 mod fixes;
 mod geodata;
 mod host;
+mod imports;
 mod incident;
 mod integration;
 mod messages;

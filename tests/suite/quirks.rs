@@ -16,8 +16,7 @@ scenarios!(
         compatibility_profiles_apply,
         subscriptions_filter_and_fetch,
         a_report_names_its_service_in_any_way,
-        identities_need_not_be_sip_uris;
-    pure:
+        identities_need_not_be_sip_uris
 );
 
 fn framing_varies(w: &mut World) {

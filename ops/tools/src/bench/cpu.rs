@@ -47,6 +47,10 @@ fn cost(rig: &Rig, name: &str, pace: Pace, duration: Duration, aftermath: Durati
     Ok(after.since(before, answers.accepted))
 }
 
+pub fn of_reports(rig: &Rig, pace: Pace, duration: Duration) -> Result<Cost> {
+    cost(rig, NODE, pace, duration, WRITE_BEHIND)
+}
+
 /// The node stands still meanwhile.
 fn baseline_cost(rig: &mut Rig, baseline: Baseline, pace: Pace, duration: Duration) -> Result<Cost> {
     rig.lab.freeze(NODE, true);
@@ -70,10 +74,7 @@ fn baseline_cost(rig: &mut Rig, baseline: Baseline, pace: Pace, duration: Durati
 /// product's first.
 pub fn reports(rig: &mut Rig, pace: Pace, duration: Duration) -> Result<[Cost; 2]> {
     let round = |_| {
-        Ok((
-            baseline_cost(rig, Baseline::Floor, pace, duration / 15)?,
-            cost(rig, NODE, pace, duration / 5, WRITE_BEHIND)?,
-        ))
+        Ok((baseline_cost(rig, Baseline::Floor, pace, duration / 15)?, of_reports(rig, pace, duration / 5)?))
     };
     let (floors, products): (Vec<_>, Vec<_>) = (0..5).map(round).collect::<Result<_>>()?;
     rig.check_position()?;

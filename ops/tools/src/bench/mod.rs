@@ -4,6 +4,7 @@
 
 mod baseline;
 mod bystanders;
+mod compare;
 mod core;
 mod cpu;
 mod fairness;
@@ -74,6 +75,9 @@ pub struct Options {
     /// Instead, run every kind of traffic for this long, and print the node's memory each minute.
     #[arg(long, value_name = "MINUTES", conflicts_with = "parts")]
     soak: Option<u32>,
+    /// Instead, measure this build's module and this other libmcx.so by turns.
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["parts", "soak"])]
+    compare: Option<PathBuf>,
     /// How notices leave the node in `storm` and `fairness`. Over UDP, a burst may overflow the benchmark's
     /// own socket, and the retransmissions then count as the node's latency.
     #[arg(long, value_enum, default_value_t = Transport::Tcp)]
@@ -142,6 +146,10 @@ pub fn run(options: &Options) -> Result<()> {
     let (clients, duration) = (options.thousands * 1000, Duration::from_secs(options.seconds.into()));
     if let Some(minutes) = options.soak {
         return soak::run(clients, minutes, options.allocator.as_deref());
+    }
+    if let Some(other) = &options.compare {
+        let rig = &mut options.rig(Fleet::on_grid(clients), "the usual fleet")?;
+        return compare::run(rig, other, options.rate, duration / 5);
     }
     #[cfg(feature = "geos")]
     if options.wants(Part::Polygon) {

@@ -91,7 +91,7 @@ impl Rig {
         self.report_all().map(|()| took)
     }
 
-    fn report_all(&self) -> Result<()> {
+    pub fn report_all(&self) -> Result<()> {
         let (fleet, mut rng) = (&self.fleet, Rng::new());
         for first in (0..fleet.clients).step_by(10_000) {
             for client in first..fleet.clients.min(first + 10_000) {
