@@ -41,7 +41,9 @@ async fn stored_samples(app: &App) -> Result<Vec<Sample>> {
     let mut samples = Vec::new();
     for (node, is_alive, own) in rows::<(String, bool, Vec<Sample>)>(&app.database, sql(nodes, [])).await? {
         samples.push(Sample::new("mcx_node_up", is_alive.into()).label("node", node));
-        samples.extend(own.into_iter().filter(|_| is_alive));
+        if is_alive {
+            samples.extend(own);
+        }
     }
     for (webhook, backlog, failures) in rows::<(String, f64, f64)>(&app.database, sql(webhooks, [])).await? {
         samples.extend(

@@ -1,4 +1,5 @@
-//! No modules of one parent import each other in a circle.
+//! No modules of one parent import each other in a circle, and crates that list their modules in
+//! layers keep to that order. What a macro imports is not seen.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,7 +14,8 @@ type ModulePath = Vec<String>;
 
 #[derive(Default)]
 struct Crate {
-    modules: BTreeSet<ModulePath>,
+    /// In the order in which they are declared.
+    modules: Vec<ModulePath>,
     /// Which module names which path.
     uses: Vec<(ModulePath, ModulePath)>,
     /// Where each name that a module imports comes from, so that no circle hides behind a re-export.
@@ -31,7 +33,7 @@ impl Reader<'_> {
     fn read(&mut self, items: &[Item]) {
         for item in items {
             if let Item::Mod(child) = item {
-                self.found.modules.insert([&self.module[..], &[child.ident.to_string()]].concat());
+                self.found.modules.push([&self.module[..], &[child.ident.to_string()]].concat());
             }
         }
         items.iter().for_each(|item| self.visit_item(item));
@@ -102,8 +104,8 @@ impl Visit<'_> for Reader<'_> {
     }
 }
 
-/// Each import between two modules of one parent that is part of a circle.
-fn circles(root: &str, source: Option<&Path>) -> Vec<String> {
+/// Each import between two modules of one parent that is part of a circle, or that goes against the layers.
+fn faults(root: &str, source: Option<&Path>) -> Vec<String> {
     let mut found = Crate::default();
     Reader { found: &mut found, source, module: Vec::new() }.read(&syn::parse_file(root).unwrap().items);
     let mut edges: BTreeSet<(&[String], &[String])> = BTreeSet::new();
@@ -112,16 +114,24 @@ fn circles(root: &str, source: Option<&Path>) -> Vec<String> {
         let target = origin.unwrap_or(named);
         let shared = user.iter().zip(target).take_while(|(a, b)| a == b).count();
         if let Some((from, to)) = user.get(..=shared).zip(target.get(..=shared))
-            && found.modules.contains(to)
+            && found.modules.iter().any(|module| module == to)
         {
             edges.insert((from, to));
         }
     }
+    let rank = |module: &[String]| found.modules.iter().position(|declared| declared == module);
+    let is_layered = root.contains("only those listed before it");
+    let upward: Vec<_> = edges
+        .iter()
+        .copied()
+        .filter(|(from, to)| is_layered && from.len() == 1 && rank(from) < rank(to))
+        .collect();
     // What nothing leads to, or what leads nowhere, is in no circle.
     loop {
         let before = edges.clone();
         edges.retain(|(from, to)| before.iter().any(|e| e.1 == *from) && before.iter().any(|e| e.0 == *to));
         if edges == before {
+            edges.extend(upward);
             return edges
                 .iter()
                 .map(|(from, to)| format!("{} -> {}", from.join("::"), to.join("::")))
@@ -134,21 +144,28 @@ fn circles(root: &str, source: Option<&Path>) -> Vec<String> {
 fn a_circle_is_found_even_through_a_re_export() {
     let root =
         "pub use b::B; mod a { use crate::B; } mod b { fn f() { super::a::g() } } mod c { use crate::a; }";
-    assert_eq!(circles(root, None), ["a -> b", "b -> a"]);
+    assert_eq!(faults(root, None), ["a -> b", "b -> a"]);
+}
+
+#[test]
+fn an_import_against_the_layers_is_found() {
+    let root = "//! Each uses only those listed before it.\nmod a { use crate::b; } mod b {} mod c { use crate::b; }";
+    assert_eq!(faults(root, None), ["a -> b"]);
 }
 
 #[test]
 fn the_module_and_the_api_have_no_import_circle() {
     let project = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let mut found = Vec::new();
+    let (mut found, mut crates) = (Vec::new(), 0);
     for top in ["plugin", "admin-api"].map(|name| project.join(name)) {
         let nested = fs::read_dir(&top).unwrap().map(|entry| entry.unwrap().path());
         for source in nested.chain([top.clone()]).map(|folder| folder.join("src")) {
             if let Ok(root) = fs::read_to_string(source.join("lib.rs")) {
+                crates += 1;
                 let place = source.strip_prefix(&project).unwrap().display();
-                found.extend(circles(&root, Some(&source)).iter().map(|edge| format!("{place}: {edge}")));
+                found.extend(faults(&root, Some(&source)).iter().map(|edge| format!("{place}: {edge}")));
             }
         }
     }
-    assert!(found.is_empty(), "{found:#?}");
+    assert!(found.is_empty() && crates > 2, "in {crates} crates: {found:#?}");
 }

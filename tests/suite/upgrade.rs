@@ -80,7 +80,7 @@ fn alerts_cross_both_ways(w: &mut World) {
 }
 
 #[test]
-#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/lab.md"]
+#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/contributing.md"]
 fn affiliations_alerts_and_cancellations_cross_between_releases() {
     let w = &mut mixed_cluster();
     both_affiliate(w);
@@ -91,7 +91,7 @@ fn affiliations_alerts_and_cancellations_cross_between_releases() {
 }
 
 #[test]
-#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/lab.md"]
+#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/contributing.md"]
 fn a_client_that_enters_an_area_on_one_release_leaves_it_on_the_other() {
     let w = &mut mixed_cluster();
     for (client, other) in [(ON_TODAYS, ON_PREVIOUS), (ON_PREVIOUS, ON_TODAYS)] {
@@ -106,7 +106,7 @@ fn a_client_that_enters_an_area_on_one_release_leaves_it_on_the_other() {
 }
 
 #[test]
-#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/lab.md"]
+#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/contributing.md"]
 fn both_releases_serve_together_while_postgres_is_stopped() {
     let w = &mut mixed_cluster();
     w.host().lab.stop("postgres").unwrap();
@@ -133,7 +133,7 @@ fn both_releases_serve_together_while_postgres_is_stopped() {
 }
 
 #[test]
-#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/lab.md"]
+#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/contributing.md"]
 fn alerts_outlast_the_upgrade_of_the_last_node() {
     let w = &mut mixed_cluster();
     both_affiliate(w);

@@ -8,7 +8,7 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use sea_orm::ConnectionTrait;
+use sea_orm::{ConnectionTrait, FromQueryResult};
 use sha2::{Digest, Sha256};
 
 use super::{target, template};
@@ -26,15 +26,42 @@ pub fn applies(method: &Method, path: &str) -> bool {
     method == Method::POST && path != "/tokens" && path != "/areas/evaluate"
 }
 
+/// The first request with a key, and its answer if it has had one.
+#[derive(FromQueryResult)]
+struct Earlier {
+    is_same_request: bool,
+    status: Option<i32>,
+    content_type: Option<String>,
+    body: Option<Vec<u8>>,
+}
+
+impl Earlier {
+    fn replay(self) -> Result<Response> {
+        if !self.is_same_request {
+            let why = "has been used for a different request";
+            return Err(Problem::about(StatusCode::UNPROCESSABLE_ENTITY, HEADER, why));
+        }
+        let status = self.status.ok_or_else(still_running)?;
+        let status = StatusCode::from_u16(status as u16).map_err(Problem::internal)?;
+        let content_type = self.content_type.map(|kind| [(header::CONTENT_TYPE, kind)]);
+        let body = Body::from(self.body.unwrap_or_default());
+        Ok((status, [("Idempotent-Replayed", "true")], content_type, body).into_response())
+    }
+}
+
+fn still_running() -> Problem {
+    Problem::about(StatusCode::CONFLICT, HEADER, "the first request with this key is still running")
+}
+
 pub async fn idempotency(
     State(app): State<App>,
     Extension(actor): Extension<Actor>,
     request: Request,
     next: Next,
 ) -> Result<Response> {
-    let Some(key) = request.headers().get(HEADER).filter(|_| applies(request.method(), template(&request)))
-    else {
-        return Ok(next.run(request).await);
+    let key = match request.headers().get(HEADER) {
+        Some(key) if applies(request.method(), template(&request)) => key,
+        _ => return Ok(next.run(request).await),
     };
     let key = key.to_str().ok().filter(|key| (1..=255).contains(&key.len()));
     let key = key
@@ -53,34 +80,10 @@ pub async fn idempotency(
     let claim = "INSERT INTO idempotency_keys AS k (actor, key, request) VALUES ($1, $2, $3) ON CONFLICT (actor, key)
         DO UPDATE SET created_at = now() WHERE k.status IS NULL AND k.request = $3 AND k.created_at < now() - interval '5 minutes'";
     if app.database.execute_raw(sql(claim, with(vec![digest.clone().into()]))).await?.rows_affected() == 0 {
-        let query = "SELECT request = $3, status, content_type, body FROM idempotency_keys WHERE actor = $1 AND key = $2";
-        let earlier = app.database.query_one_raw(sql(query, with(vec![digest.into()]))).await?;
-        return match earlier
-            .map(|row| row.try_get_many_by_index::<(bool, Option<i32>, Option<String>, Option<Vec<u8>>)>())
-            .transpose()?
-        {
-            Some((false, ..)) => Err(Problem::about(
-                StatusCode::UNPROCESSABLE_ENTITY,
-                HEADER,
-                "has been used for a different request",
-            )),
-            Some((true, Some(status), content_type, body)) => {
-                let status = StatusCode::from_u16(status as u16).map_err(Problem::internal)?;
-                let content_type = content_type.map(|kind| [(header::CONTENT_TYPE, kind)]);
-                Ok((
-                    status,
-                    [("Idempotent-Replayed", "true")],
-                    content_type,
-                    Body::from(body.unwrap_or_default()),
-                )
-                    .into_response())
-            }
-            _ => Err(Problem::about(
-                StatusCode::CONFLICT,
-                HEADER,
-                "the first request with this key is still running",
-            )),
-        };
+        let query = "SELECT request = $3 AS is_same_request, status, content_type, body FROM idempotency_keys WHERE actor = $1 AND key = $2";
+        let earlier =
+            Earlier::find_by_statement(sql(query, with(vec![digest.into()]))).one(&app.database).await?;
+        return earlier.ok_or_else(still_running)?.replay();
     }
     // In a task of its own, so that the answer is recorded even if the caller has hung up.
     let work = tokio::spawn(async move {

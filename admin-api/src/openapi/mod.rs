@@ -92,7 +92,7 @@ fn complete(operation: &mut Value, method: &Method, path: &str, has_entity_tag: 
         operation["responses"]["304"] = json!({"description": "It still has the `ETag` in `If-None-Match`."});
     }
     for status in ["200", "201"] {
-        if let Some(response) = operation["responses"].get_mut(status).filter(|_| has_entity_tag) {
+        if has_entity_tag && let Some(response) = operation["responses"].get_mut(status) {
             response["headers"]["ETag"] =
                 json!({"description": "For `If-Match`.", "required": true, "schema": {"type": "string"}});
         }
@@ -156,8 +156,9 @@ fn add_examples(operation: &mut Value, path: &str, schemas: &Value) {
         }
     }
     for content in contents.into_iter().filter_map(Value::as_object_mut).flat_map(Map::values_mut) {
-        let found = example(&content["schema"], schemas);
-        if let Some(found) = found.filter(|_| content.get("example").is_none()) {
+        if content.get("example").is_none()
+            && let Some(found) = example(&content["schema"], schemas)
+        {
             content["example"] = found;
         }
     }

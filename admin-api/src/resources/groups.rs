@@ -96,7 +96,7 @@ async fn on_member(
         .query_all_raw(sql(statement, [group.to_string().into(), user.to_string().into()]))
         .await?
         .is_empty();
-    if let Some(action) = action.filter(|_| found) {
+    if found && let Some(action) = action {
         let mut change = change::<Group>(group, action);
         change["user"] = json!(user);
         store::commit(transaction, change).await?;

@@ -88,7 +88,10 @@ impl CommitQueue {
 
     /// When the open batch is to go.
     pub(crate) fn deadline(&self) -> Option<Duration> {
-        let opened = self.opened.filter(|_| !self.is_full)?;
+        if self.is_full {
+            return None;
+        }
+        let opened = self.opened?;
         Some(if self.is_awaited { opened } else { opened + LINGER })
     }
 

@@ -111,9 +111,7 @@ impl<J: Journal> Committer<J> {
         if !std::mem::replace(&mut self.is_journaling, true) {
             log::warn!("Postgres has not answered for {PATIENCE:?}; changes go to the journal");
         }
-        let Some((last, _)) = self.unwritten.back().filter(|_| self.journaled < self.unwritten.len()) else {
-            return;
-        };
+        let Some((last, _)) = self.unwritten.range(self.journaled..).next_back() else { return };
         if !self.is_full {
             match self.journal.append(self.unwritten.range(self.journaled..).map(|(batch, _)| &**batch)) {
                 Ok(()) => self.journaled = self.unwritten.len(),

@@ -2,19 +2,20 @@
 
 use std::time::Duration;
 
-use mcx_procedures::{Change, Effect, Position, Query, Server, Settings, Stamp, Ticket};
+use mcx_procedures::{Change, Effect, Position, Query, Server, Settings, Stamp, Ticket, Work};
 use mcx_wire::{
     Error, Refusal, Response, Service, Uri,
     request::{Kind, Request},
 };
 
 use crate::{
-    Capacity, Host, Input, News, PlainReport, Pulse, Queue, Reading, RowKey, Store, Want,
+    Beat, Capacity, Host, Input, News, PlainReport, Pulse, Queue, Reading, RowKey, Store, Want,
     bulletins::{Bulletin, Bulletins},
     clock::Clock,
     commit_queue::CommitQueue,
+    handover::Handover,
     pacer::{Paced, Pacer, Waiting},
-    peers::{HEARING, Peers},
+    peers::{HEARING, Heard, Peers},
 };
 
 /// How long each kind of work may take in one turn, before the next kind has its share.
@@ -74,10 +75,7 @@ pub struct Engine {
     peers: Option<Peers>,
     bulletins: Bulletins,
     next_review: Duration,
-    /// The runs that the heartbeat says this node has made room for, and the next such list with the
-    /// batch that must be in Postgres before it may say so.
-    room_made: Vec<u32>,
-    room_to_make: Option<(Vec<u32>, u64)>,
+    handover: Handover,
     /// Marks and outcomes that came while the node was not serving.
     early_inputs: Vec<Input>,
     ticks: u64,
@@ -108,8 +106,7 @@ impl Engine {
             peers: None,
             bulletins: Bulletins::default(),
             next_review: Duration::ZERO,
-            room_made: Vec::new(),
-            room_to_make: None,
+            handover: Handover::default(),
             early_inputs: Vec::new(),
             ticks: 0,
             next_tick: Duration::ZERO,
@@ -133,35 +130,38 @@ impl Engine {
     /// unless an input or news comes before.
     pub fn turn<H: Host + Store>(&mut self, host: &mut H) -> Duration {
         self.clock.read_machine(host.wall_clock(), host.uptime());
-        let mut has_more = for_a_share(host, |host| host.next_news().map(|news| self.take_news(host, news)));
+        let mut has_more = for_a_share(host, |host| {
+            let Some(news) = host.next_news() else { return false };
+            self.take_news(host, news);
+            true
+        }) == Share::UsedUp;
         self.review_peers(host);
         for queue in [Queue::Urgent, Queue::Acknowledgements, Queue::Ordinary] {
-            has_more |=
-                for_a_share(host, |host| host.next_input(queue).map(|input| self.take_input(host, input)));
+            has_more |= for_a_share(host, |host| {
+                let Some(input) = host.next_input(queue) else { return false };
+                self.take_input(host, input);
+                true
+            }) == Share::UsedUp;
         }
         has_more |= self.take_reports(host);
         let mut timer = None;
         has_more |= for_a_share(host, |host| {
             timer = self.advance(host);
-            timer.filter(|&time| time <= host.uptime()).map(drop)
-        });
+            timer.is_some_and(|time| time <= host.uptime())
+        }) == Share::UsedUp;
         if self.commits.deadline().is_some_and(|time| time <= host.uptime()) {
             self.flush(host);
         }
         self.send_bulletins(host);
-        let mut has_made_room = false;
-        has_more |= for_a_share(host, |host| self.release(host).inspect(|()| has_made_room = true));
-        has_more |= for_a_share(host, |host| self.send_paced(host).inspect(|()| has_made_room = true));
+        // Whatever goes out makes room for the procedures to go on.
+        has_more |= for_a_share(host, |host| self.release(host)) != Share::Unused;
+        has_more |= for_a_share(host, |host| self.send_paced(host)) != Share::Unused;
         if self.next_tick <= host.uptime() {
             self.tick(host);
         }
         let now = host.uptime();
         let deadlines = [timer, self.commits.deadline(), self.pacer.deadline(now), self.bulletins.deadline()];
-        if has_more || has_made_room {
-            now
-        } else {
-            deadlines.into_iter().flatten().fold(self.next_tick, Duration::min)
-        }
+        if has_more { now } else { deadlines.into_iter().flatten().fold(self.next_tick, Duration::min) }
     }
 
     /// Before the node stops: stores what it has been told. Nothing more is sent.
@@ -197,7 +197,11 @@ impl Engine {
             return None;
         }
         let now = self.clock.now(host.uptime());
-        let has_room = |group: Option<&Uri>| {
+        let has_room = |work: Work<'_>| {
+            let group = match work {
+                Work::Alerts(group) => Some(group),
+                Work::Background => None,
+            };
             self.commits.requests_held() < COMMIT_WINDOW && self.pacer.waiting(group) < GROUP_WINDOW
         };
         let due = self.server.advance_within(now, has_room);
@@ -216,7 +220,7 @@ impl Engine {
             }
         }
         if is_beat {
-            self.beat(host, false);
+            self.beat(host, Beat::Routine);
         }
     }
 }
@@ -267,7 +271,7 @@ impl Engine {
         self.peers =
             Some(Peers::new(self.settings.node.clone(), self.run, reading, self.stamp(host), now.uptime));
         (self.phase, self.next_review) = (Phase::Joining(now.uptime + JOIN_PATIENCE), Duration::ZERO);
-        self.beat(host, true);
+        self.beat(host, Beat::Announcement);
     }
 
     fn note_reading(&mut self, reading: &Reading, now: Duration) {
@@ -319,9 +323,8 @@ impl Engine {
         if self.next_review <= host.uptime() {
             self.update_membership(host);
         }
-        if let Some((runs, _)) = self.room_to_make.take_if(|(_, batch)| *batch <= self.commits.committed()) {
-            self.room_made = runs;
-            self.beat(host, true);
+        if self.handover.advance(self.commits.committed()) {
+            self.beat(host, Beat::Announcement);
         }
         let may_start =
             |deadline| deadline <= host.uptime() || self.peers.as_ref().is_some_and(Peers::is_admitted);
@@ -353,17 +356,17 @@ impl Engine {
         let runs = peers.living_runs();
         self.server.set_membership(new, self.clock.now(now));
         self.collect(host);
-        // A node that has come must see what this one has in flight to its clients.
-        if runs != *self.room_to_make.as_ref().map_or(&self.room_made, |(runs, _)| runs) {
-            self.room_to_make = Some((runs, self.commits.last_batch()));
-        }
+        self.handover.make_room(runs, self.commits.last_batch());
     }
 
-    fn beat(&mut self, host: &mut (impl Host + Store), is_news: bool) {
+    fn beat(&mut self, host: &mut (impl Host + Store), beat: Beat) {
         if self.peers.as_ref().is_some_and(|peers| peers.may_beat(host.uptime())) {
-            let pulse =
-                Pulse { run: self.run, stamp: self.stamp(host), makes_room_for: self.room_made.clone() };
-            host.beat(pulse, is_news);
+            let pulse = Pulse {
+                run: self.run,
+                stamp: self.stamp(host),
+                makes_room_for: self.handover.announced().to_vec(),
+            };
+            host.beat(pulse, beat);
         }
     }
 
@@ -391,7 +394,7 @@ impl Engine {
         if let Some((header, peers)) = bulletin.from.as_ref().zip(self.peers.as_mut()) {
             self.server.observe(header.stamp, now);
             let is_fresh = self.server.stamp_at(now.uptime).since(header.stamp) < HEARING;
-            peers.hear(header, is_fresh, bulletin.is_complete, now.uptime);
+            peers.hear(header, Heard { is_fresh, is_complete: bulletin.is_complete }, now.uptime);
             self.next_review = Duration::ZERO;
             // It could bring back what has been deleted since. Its node has sent newer ones.
             if !is_fresh {
@@ -512,7 +515,6 @@ impl Engine {
                     self.commits.write(write, now);
                 }
                 Effect::Admit(identity, services) => host.admit(identity, services),
-
                 effect => self.commits.hold(effect, now),
             }
         }
@@ -524,9 +526,9 @@ impl Engine {
         }
     }
 
-    /// Carries out the next effect whose writes are durable, if there is one.
-    fn release(&mut self, host: &mut impl Host) -> Option<()> {
-        let (held, is_durable) = self.commits.release()?;
+    /// Carries out the next effect whose writes are durable, and says whether there was one.
+    fn release(&mut self, host: &mut impl Host) -> bool {
+        let Some((held, is_durable)) = self.commits.release() else { return false };
         match held.effect {
             Effect::Reply(ticket, response) if response.is_success() && !is_durable => {
                 self.refuse(host, ticket, Service::Mcptt, &NOWHERE_TO_STORE)
@@ -539,24 +541,24 @@ impl Engine {
             Effect::Settle => self.server.settle(),
             Effect::Store(_) | Effect::Admit(..) => {}
         }
-        Some(())
+        true
     }
 
-    /// Sends a few of the requests that wait, if any may go.
-    fn send_paced(&mut self, host: &mut impl Host) -> Option<()> {
+    /// Sends a few of the requests that wait, and says whether any could go.
+    fn send_paced(&mut self, host: &mut impl Host) -> bool {
         if self.pacer.is_empty() {
-            return None;
+            return false;
         }
         let (now, free_memory) = (host.uptime(), host.free_memory());
         for sent in 0..SENDS_PER_LOOK {
             let unsent = match self.pacer.pop(now, free_memory) {
                 Some(Paced::Send(next)) if host.send(next.number, &next.request) => continue,
                 Some(Paced::Send(Waiting { number, .. }) | Paced::Dropped(number)) => number,
-                None => return (sent > 0).then_some(()),
+                None => return sent > 0,
             };
             self.take_outcome(host, unsent, Response::new(503));
         }
-        Some(())
+        true
     }
 
     fn refuse(&self, host: &mut impl Host, ticket: Ticket, service: Service, refusal: &Refusal) {
@@ -564,13 +566,22 @@ impl Engine {
     }
 }
 
-/// Repeats `work` until it gives `None` or its share of the turn is over. Says whether it was cut short.
-fn for_a_share<H: Host>(host: &mut H, mut work: impl FnMut(&mut H) -> Option<()>) -> bool {
-    let end = host.uptime() + SHARE;
-    while work(host).is_some() {
+/// What a kind of work has made of its share of a turn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Share {
+    Unused,
+    Enough,
+    UsedUp,
+}
+
+/// Repeats `work` until it says that it had nothing to do, or its share of the turn is over.
+fn for_a_share<H: Host>(host: &mut H, mut work: impl FnMut(&mut H) -> bool) -> Share {
+    let (end, mut share) = (host.uptime() + SHARE, Share::Unused);
+    while work(host) {
         if host.uptime() >= end {
-            return true;
+            return Share::UsedUp;
         }
+        share = Share::Enough;
     }
-    false
+    share
 }

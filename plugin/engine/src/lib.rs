@@ -9,6 +9,7 @@ mod clock;
 mod commit_queue;
 mod committer;
 mod engine;
+mod handover;
 mod pacer;
 mod peers;
 mod ports;
@@ -16,7 +17,9 @@ mod ports;
 pub use committer::{Committer, Journal, WriterReport};
 pub use engine::{Engine, Health};
 pub use pacer::Capacity;
-pub use ports::{Batch, Host, Input, News, NodeRow, PlainReport, Pulse, Queue, Reading, RowKey, Store, Want};
+pub use ports::{
+    Batch, Beat, Host, Input, News, NodeRow, PlainReport, Pulse, Queue, Reading, RowKey, Store, Want,
+};
 
 /// With no random seed, the same inputs always give the same outputs in the same order.
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

@@ -183,9 +183,12 @@ impl Pacer {
 
     /// When to try again at the latest, after [`pop`](Self::pop) has given nothing.
     pub(crate) fn deadline(&self, now: Duration) -> Option<Duration> {
+        if self.is_empty() {
+            return None;
+        }
         let drained = self.recent.front().map(|(sent, _)| *sent + DRAIN);
         let trickled = Some(self.next_trickle).filter(|&time| time > now);
-        drained.into_iter().chain(trickled).min().filter(|_| !self.is_empty())
+        drained.into_iter().chain(trickled).min()
     }
 }
 

@@ -95,6 +95,14 @@ struct Outage {
     in_touch: Vec<Id>,
 }
 
+/// What a bulletin that has come is worth.
+pub(crate) struct Heard {
+    /// One that is not shows only that its node wants to be in touch.
+    pub(crate) is_fresh: bool,
+    /// Its node has left nothing untold.
+    pub(crate) is_complete: bool,
+}
+
 pub(crate) struct Peers {
     me: Id,
     run: u32,
@@ -160,8 +168,7 @@ impl Peers {
         self.is_stalled = is_stalled;
     }
 
-    /// A bulletin has come. One that is not `is_fresh` shows only that its node wants to be in touch.
-    pub(crate) fn hear(&mut self, header: &Header, is_fresh: bool, is_complete: bool, now: Duration) {
+    pub(crate) fn hear(&mut self, header: &Header, Heard { is_fresh, is_complete }: Heard, now: Duration) {
         if header.node == self.me {
             return;
         }
@@ -307,9 +314,11 @@ impl Peers {
             let keeps_in_touch = is_cut_off || is_within(node.was_cut_off, HEARING, now);
             let needs_everything =
                 keeps_in_touch || self.outage.is_some() || !is_within(node.beat_changed, BEAT_PATIENCE, now);
-            let uri = node.uri.clone().filter(|_| !node.has_signed_off)?;
+            if node.has_signed_off {
+                return None;
+            }
             Some(Link {
-                uri,
+                uri: node.uri.clone()?,
                 takes_alerts_only: node.run.is_none(),
                 needs_everything,
                 is_alive: node.is_alive,

@@ -69,8 +69,15 @@ pub trait Store {
     /// Stores what `take` gives, unless the last positions are still being written. Until then they
     /// stay with the engine, where newer ones replace them.
     fn save_positions(&mut self, take: impl FnOnce() -> Vec<Position>);
-    /// Writes this node's heartbeat. If `is_news`, the other nodes are to read it at once.
-    fn beat(&mut self, pulse: Pulse, is_news: bool);
+    /// Writes this node's heartbeat.
+    fn beat(&mut self, pulse: Pulse, beat: Beat);
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Beat {
+    Routine,
+    /// The other nodes are to read it at once.
+    Announcement,
 }
 
 /// Writes that are stored together or not at all. It is also a line of the journal.

@@ -13,6 +13,7 @@ use crate::{
     clients::Clients,
     directory::Directory,
     effect::EventKind,
+    messages::AffiliationRequest,
     records::{Affiliation, Client, Entity, Filed, Status, Update, Version},
     sending::{Purpose, Sending, Stream, Topic},
     step::Step,
@@ -21,15 +22,6 @@ use crate::{
 
 /// The most affiliations of one user in one service, over all clients.
 const MAX_AFFILIATIONS: usize = 2000;
-
-/// One client's wish to be affiliated to one group.
-#[derive(Clone, Copy)]
-pub(crate) struct Join<'a> {
-    pub(crate) client: &'a Client,
-    pub(crate) client_id: &'a str,
-    pub(crate) group: &'a Id,
-    pub(crate) expires: u32,
-}
 
 #[derive(Debug, Default)]
 pub(crate) struct Affiliations(Table<Affiliation>);
@@ -92,18 +84,29 @@ impl Affiliations {
             && limit.is_none_or(|limit| staying().collect::<Set<_>>().len() < limit as usize)
     }
 
-    /// Asks the group's controlling function to affiliate one client, if that may succeed.
-    pub(crate) fn join(&mut self, step: &mut Step, directory: &Directory, join: Join<'_>) {
-        let user = &join.client.user;
-        if directory.may_affiliate(user, join.group) && self.has_room_for(directory, user, Some(join.group)) {
-            let is_remote = directory.remote_controller(join.group, user.service).is_some();
-            self.add(step, join, if is_remote { Status::Affiliating } else { Status::Affiliated });
+    /// The participating function's side: checks N2, then asks the group's controlling function. This
+    /// server's own decides at once. Another server's is asked by [`Self::publish_to_remote_groups`].
+    pub(crate) fn join(&mut self, step: &mut Step, directory: &Directory, request: AffiliationRequest<'_>) {
+        let (user, group) = (&request.client.user, request.group);
+        if !self.has_room_for(directory, user, Some(group)) {
+            return;
+        }
+        match directory.remote_controller(group, user.service) {
+            Some(_) => self.add(step, request, Status::Affiliating),
+            None => self.decide(step, directory, request),
+        }
+    }
+
+    /// The controlling function's side, for a group of this server: only a member is affiliated.
+    pub(crate) fn decide(&mut self, step: &mut Step, directory: &Directory, request: AffiliationRequest<'_>) {
+        if directory.may_affiliate(&request.client.user, request.group) {
+            self.add(step, request, Status::Affiliated);
         }
     }
 
     /// Records an affiliation. One that is there already keeps its age, so a refresh repeats no alert.
-    pub(crate) fn add(&mut self, step: &mut Step, join: Join<'_>, status: Status) {
-        let Join { client, client_id, group, expires } = join;
+    fn add(&mut self, step: &mut Step, request: AffiliationRequest<'_>, status: Status) {
+        let AffiliationRequest { client, client_id, group, expires } = request;
         let all = self.0.of(&client.user);
         let held = all.iter().find(|row| row.group == *group && row.client_id == client_id);
         if held.is_none() {
@@ -135,7 +138,11 @@ impl Affiliations {
             self.at(client).filter(|row| row.group == *group && row.status != Status::Deaffiliating);
         match staying.max_by_key(|row| row.client_id == client_id).cloned() {
             Some(held) => self.0.affirm(step, held),
-            None => self.add(step, Join { client, client_id, group, expires: FOREVER }, Status::Affiliated),
+            None => self.add(
+                step,
+                AffiliationRequest { client, client_id, group, expires: FOREVER },
+                Status::Affiliated,
+            ),
         }
     }
 
@@ -283,7 +290,7 @@ mod tests {
         affiliations.join(
             step,
             directory,
-            Join { client: &client("ann"), client_id: "cab", group: &id(group), expires },
+            AffiliationRequest { client: &client("ann"), client_id: "cab", group: &id(group), expires },
         );
     }
 

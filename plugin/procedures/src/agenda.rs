@@ -24,6 +24,15 @@ pub(crate) enum Timer {
     Area(Id),
 }
 
+/// The kinds of work that a host which is behind can hold back one by one.
+#[derive(Debug, Clone, Copy)]
+pub enum Work<'a> {
+    /// Sending the alerts and cancellations of this group.
+    Alerts(&'a Uri),
+    /// Whatever is not urgent.
+    Background,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Priority {
     Urgent,

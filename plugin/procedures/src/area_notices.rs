@@ -119,18 +119,17 @@ impl AreaNotices {
             let group =
                 area.group.as_ref().and_then(|group| directory.groups().get(group, client.user.service));
             let group_uri = group.map(|group| &group.group_id);
-            let at = after
-                .iter()
-                .position(|state| state.kind == area.kind && state.group_uri.as_ref() == group_uri);
-            let was = at.and_then(|at| before.get(at).copied());
+            let is_its_state =
+                |state: &AreaState| state.kind == area.kind && state.group_uri.as_ref() == group_uri;
+            let was = before.iter().copied().find(|state| is_its_state(state));
             let Some(stay) = stay_in(step, situation, area, client, &subjects, was) else { continue };
-            let at = at.unwrap_or_else(|| {
+            let at = after.iter().position(is_its_state).unwrap_or_else(|| {
                 after.push(outside(client, area, group_uri, started));
                 after.len() - 1
             });
             after[at].visits.push(Visit { area: area.id.clone(), stay });
             if let Some(deadline) = stay.deadline() {
-                step.has_come(&client.user, deadline);
+                step.wake_at(&client.user, deadline);
             }
         }
         after.retain(|state| !before.contains(&state));

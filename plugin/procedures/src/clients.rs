@@ -350,7 +350,7 @@ impl Clients {
             self.bindings.put(step, Binding { address: address.clone(), started, ..binding });
         }
         let is_known = self.contact(&client.user.at(address)).is_some();
-        if let Some(contact) = self.contact(client).filter(|_| !is_known).cloned() {
+        if !is_known && let Some(contact) = self.contact(client).cloned() {
             self.contacts.put(step, Contact { address: address.clone(), authorised: Some(false), ..contact });
         }
     }

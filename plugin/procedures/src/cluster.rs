@@ -148,8 +148,8 @@ impl Cluster {
         }
     }
 
-    /// Whether this node does the housekeeping of an entity that has these clients.
-    pub(crate) fn keeps(&self, entity: &Entity, contacts: &[Contact]) -> bool {
+    /// Whether this node prunes the records of an entity that has these clients.
+    pub(crate) fn prunes(&self, entity: &Entity, contacts: &[Contact]) -> bool {
         self.is_mine(contacts.iter().map(|contact| &contact.node).min(), &entity.id)
     }
 
@@ -162,9 +162,10 @@ impl Cluster {
     }
 
     fn role_beside(&self, owner: &Peer, client: &Client) -> Role {
-        let Some(since) = self.membership.cut_off_since.filter(|_| owner.reach != Reach::Everything) else {
+        let Some(since) = self.membership.cut_off_since else { return Role::Bystander };
+        if owner.reach == Reach::Everything {
             return Role::Bystander;
-        };
+        }
         let in_reach = self.membership.peers.iter().filter(|(_, peer)| peer.reach == Reach::Everything);
         if *self.pick(in_reach.map(|(node, _)| node), &client.user.id) != self.me {
             return Role::Bystander;

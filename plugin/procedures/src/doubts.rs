@@ -8,10 +8,11 @@ use mcx_model::Id;
 
 use crate::{
     area_notices,
-    cluster::Cluster,
-    deliveries,
-    records::{Belief, Client, Doubt, Entity, Record, Update, Version},
-    sending::{Sending, Topic},
+    clients::Clients,
+    cluster::{Cluster, Role},
+    deliveries, notices,
+    records::{Belief, Client, Doubt, Entity, Occasion, Record, Update, Version},
+    sending::{Purpose, Sending, Topic},
     step::Step,
     table::{Origin, Table},
 };
@@ -50,7 +51,7 @@ impl Belief {
 
 /// Whether another node is sending to the client too.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Overlap {
+enum Overlap {
     /// This node cannot rule it out.
     Possible,
     Certain,
@@ -64,7 +65,42 @@ impl Doubts {
         &self.0
     }
 
-    pub(crate) fn raise(&mut self, step: &mut Step, client: &Client, belief: Belief, overlap: Overlap) {
+    /// This node has written down what a client believes. That is in doubt if another node may be sending
+    /// to the client too, and surely so if this one is sending although the client is not its own.
+    pub(crate) fn take_belief(
+        &mut self,
+        step: &mut Step,
+        cluster: &Cluster,
+        clients: &Clients,
+        client: &Client,
+        belief: Belief,
+        occasion: Occasion,
+    ) {
+        let is_contested = occasion == Occasion::Transaction
+            && cluster.role(step, client, clients.contact(client)) != Role::Serving;
+        if is_contested {
+            self.raise(step, client, belief, Overlap::Certain);
+        } else if cluster.membership().may_overlap {
+            self.raise(step, client, belief, Overlap::Possible);
+        }
+    }
+
+    /// From now on another node may be sending too, and could overtake what this one has in flight.
+    pub(crate) fn doubt_all_in_flight(&mut self, step: &mut Step, sending: &Sending) {
+        for transaction in sending.in_flight() {
+            let belief = match &transaction.purpose {
+                Purpose::Alert(sent) => Some(Belief::Alert(sent.clone())),
+                Purpose::Area(sent) => Some(Belief::Area(sent.clone())),
+                Purpose::Notice(sent) => notices::belief_of(sent),
+                _ => None,
+            };
+            if let Some((stream, belief)) = transaction.stream.as_ref().zip(belief) {
+                self.raise(step, &stream.client, belief, Overlap::Possible);
+            }
+        }
+    }
+
+    fn raise(&mut self, step: &mut Step, client: &Client, belief: Belief, overlap: Overlap) {
         let topic = belief.topic(&step.node, client);
         let held = self.0.get(&client.user, &topic);
         let doubt = Doubt {
@@ -130,5 +166,35 @@ impl Doubts {
 
     pub(crate) fn apply(&mut self, step: &mut Step, update: Update<Doubt>, origin: Origin) -> bool {
         self.0.apply(step, update, origin)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cluster::Membership,
+        fixtures::{client, id, uri},
+        records::Series,
+    };
+
+    /// What the client must be told again after an outage in which it was told something.
+    fn repeats_after_outage(has_overlapped: bool) -> usize {
+        let (mut doubts, step, cluster) =
+            (Doubts::default(), &mut Step::for_test(), &mut Cluster::new(id("here")));
+        let (ann, sending) = (&client("ann"), &Sending::default());
+        let belief =
+            Belief::OwnAlert { series: Series { group: uri("yard"), originator: uri("ann") }, sender: None };
+        cluster.set_membership(Membership { may_overlap: true, ..Membership::default() });
+        doubts.take_belief(step, cluster, &Clients::default(), ann, belief, Occasion::Transaction);
+        let overlapped_until = if has_overlapped { step.stamp() } else { Default::default() };
+        cluster.set_membership(Membership { overlapped_until, ..Membership::default() });
+        doubts.review_own(step, cluster, sending, &ann.user);
+        doubts.resolve(step, cluster, sending, ann).len()
+    }
+
+    #[test]
+    fn a_client_is_told_again_only_if_another_node_may_really_have_sent_to_it() {
+        assert_eq!([repeats_after_outage(false), repeats_after_outage(true)], [0, 1]);
     }
 }

@@ -32,6 +32,8 @@ mod sending;
 
 mod clients;
 
+mod messages;
+
 mod publications;
 
 mod affiliations;
@@ -62,7 +64,7 @@ mod subscriptions;
 
 mod agenda;
 
-mod holdings;
+mod inventory;
 
 // What works with several parts, and is lent just those for the time of one input.
 mod scheduler;
@@ -87,6 +89,7 @@ mod fixtures;
 
 use std::collections::BTreeSet;
 
+pub use agenda::Work;
 pub use change::{Change, Source, TABLES};
 pub use cluster::{Membership, Peer, Reach};
 pub use directory::Settings;

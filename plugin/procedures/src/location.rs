@@ -12,7 +12,7 @@ use mcx_wire::{
 use crate::{
     clients::{Clients, Originator},
     directory::Directory,
-    notices::{Message, Notices},
+    notices::Message,
     records::{Client, Entity, LocationQuery, Update, Version},
     sending::{Purpose, Sending, Stream, Topic},
     situation::Situation,
@@ -47,15 +47,15 @@ impl LocationQueries {
         &self.0
     }
 
-    /// §13.2.3.2.
+    /// §13.2.3.2. Gives the answers that are known already, and the requests for the others.
     pub(crate) fn inquire(
         &mut self,
         step: &mut Step,
         situation: Situation<'_>,
         clients: &Clients,
-        notices: &mut Notices,
         inquiry: &Inquiry<'_>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Vec<Message>, Refusal> {
+        let mut messages = Vec::new();
         let (Inquiry { from, request, .. }, directory) = (*inquiry, situation.directory);
         for target in targets_of(situation, inquiry)? {
             let Some(profile) =
@@ -75,20 +75,14 @@ impl LocationQueries {
                     ..*known.track.fix()
                 };
                 let report = Report { emergency: known.emergency, fix: Some(fix), ..Report::default() };
-                pass_on(
-                    step,
-                    situation,
-                    notices,
-                    &from.client,
-                    request,
-                    Report { reporting_uri: Some(profile.mc_id.clone()), ..report },
-                );
+                let report = Report { reporting_uri: Some(profile.mc_id.clone()), ..report };
+                messages.extend(pass_on(situation, &from.client, request, report));
                 continue;
             }
             // Several people may be waiting; one request to the client serves them all.
             let serial =
                 self.0.of(&target).first().map_or_else(|| step.new_id(), |query| query.serial.clone());
-            poll(step, directory, clients, notices, &target, &serial);
+            messages.extend(poll(directory, clients, &target, &serial));
             let query = LocationQuery {
                 user: target.id,
                 service: target.service,
@@ -101,24 +95,25 @@ impl LocationQueries {
             };
             self.0.put(step, query);
         }
-        Ok(())
+        Ok(messages)
     }
 
-    /// Passes a report on to those who wait for it.
+    /// Gives the report to pass on to each who waits for it.
     pub(crate) fn answer(
         &mut self,
         step: &mut Step,
         situation: Situation<'_>,
-        notices: &mut Notices,
         from: &Originator,
         report: &Report,
-    ) {
+    ) -> Vec<Message> {
+        let mut messages = Vec::new();
         for query in self.0.select(from.user(), |query| report.id.as_deref() == Some(&query.serial)) {
             self.0.delete(step, &query);
             let requester = Entity::new(&query.requester, query.service).at(&query.requester_address);
             let report = Report { reporting_uri: Some(from.profile.mc_id.clone()), ..report.clone() };
-            pass_on(step, situation, notices, &requester, &query.request, report);
+            messages.extend(pass_on(situation, &requester, &query.request, report));
         }
+        messages
     }
 
     pub(crate) fn prune(&mut self, step: &mut Step, user: &Entity) {
@@ -148,60 +143,46 @@ fn targets_of(situation: Situation<'_>, inquiry: &Inquiry<'_>) -> Result<Vec<Ent
     Ok(users)
 }
 
-/// §13.2.3.1: asks each of the user's clients for a report. Says whether there is any.
+/// §13.2.3.1: a request for a report, to each of the user's clients.
 pub(crate) fn poll(
-    step: &mut Step,
     directory: &Directory,
     clients: &Clients,
-    notices: &mut Notices,
     user: &Entity,
     request_id: &str,
-) -> bool {
-    let Some(profile) = directory.users().of(user) else { return false };
+) -> Vec<Message> {
+    let Some(profile) = directory.users().of(user) else { return Vec::new() };
     let request = LocationRequest::new(request_id.to_owned()).body(user.service);
     let body = Info::to(&profile.mc_id).body(user.service).and(Some(request));
-    let addresses = clients.bound_addresses(directory, user);
-    for address in &addresses {
-        notices.queue(
-            step,
-            &user.at(address),
-            short_lived(directory, "location-request".into(), body.clone()),
-        );
-    }
-    !addresses.is_empty()
+    let ask =
+        |address: &Uri| short_lived(directory, user.at(address), "location-request".into(), body.clone());
+    clients.bound_addresses(directory, user).iter().map(ask).collect()
 }
 
-fn short_lived(directory: &Directory, topic: String, body: mcx_wire::body::Body) -> Message {
-    Message {
-        topic,
-        from: directory.participating_psi().clone(),
-        body,
-        lifetime_s: REQUEST_LIFETIME_S,
-        own_alert: None,
-    }
+fn short_lived(directory: &Directory, to: Client, topic: String, body: mcx_wire::body::Body) -> Message {
+    let from = directory.participating_psi().clone();
+    Message { to, topic, from, body, lifetime_s: REQUEST_LIFETIME_S, own_alert: None }
 }
 
 /// The report's `reporting_uri` says whose position it is.
 fn pass_on(
-    step: &mut Step,
     situation: Situation<'_>,
-    notices: &mut Notices,
     requester: &Client,
     request: &LocationRequest,
     report: Report,
-) {
+) -> Option<Message> {
     let passes_filter = request.filter.as_ref().is_none_or(|(area, inside)| {
         let shape = situation.areas.get(area).and_then(|area| area.fence.shape.as_ref());
         shape.zip(report.fix).is_some_and(|(shape, fix)| shape.contains((&fix).into()) == *inside)
     });
-    let Some(profile) = situation.directory.users().of(&requester.user).filter(|_| passes_filter) else {
-        return;
-    };
+    if !passes_filter {
+        return None;
+    }
+    let profile = situation.directory.users().of(&requester.user)?;
     let (service, target) = (requester.user.service, report.reporting_uri.clone());
     let topic = format!("location {}", target.as_ref().map(Uri::key).unwrap_or_default());
     let report = Report { id: Some(request.id.clone()), reporting_uri: target, ..report.relayed() };
     let body = Info::to(&profile.mc_id).body(service).and(Some(report.body(service)));
-    notices.queue(step, requester, short_lived(situation.directory, topic, body));
+    Some(short_lived(situation.directory, requester.clone(), topic, body))
 }
 
 /// Sends the reporting configuration until the client has acknowledged the current one since it started.

@@ -17,6 +17,7 @@ use crate::{
 
 /// A MESSAGE for a client.
 pub(crate) struct Message {
+    pub(crate) to: Client,
     /// It replaces any that is still waiting on the same topic.
     pub(crate) topic: String,
     pub(crate) from: Uri,
@@ -68,8 +69,8 @@ impl Notices {
         })
     }
 
-    pub(crate) fn queue(&mut self, step: &mut Step, client: &Client, message: Message) {
-        let Message { topic, from, body, lifetime_s, own_alert } = message;
+    pub(crate) fn queue(&mut self, step: &mut Step, message: Message) {
+        let Message { to: client, topic, from, body, lifetime_s, own_alert } = message;
         let earlier =
             self.0.of(&client.user).iter().find(|row| row.address == client.address && row.topic == topic);
         let notice = Notice {
@@ -87,6 +88,10 @@ impl Notices {
             written_at: Version::default(),
         };
         self.0.put(step, notice);
+    }
+
+    pub(crate) fn queue_all(&mut self, step: &mut Step, messages: Vec<Message>) {
+        messages.into_iter().for_each(|message| self.queue(step, message));
     }
 
     /// A node that stands in sends only what it has written itself.

@@ -10,7 +10,7 @@ use crate::{
     areas::Area,
     cluster::Cluster,
     directory::Directory,
-    holdings::Holdings,
+    inventory::Inventory,
     positions::Positions,
     records::{Alert, Client, Entity, Filed, Progress, Series},
     sending::{Stream, Topic},
@@ -25,14 +25,14 @@ pub(crate) struct Scheduler<'a> {
     pub(crate) step: &'a Step,
     pub(crate) directory: &'a Directory,
     pub(crate) cluster: &'a Cluster,
-    pub(crate) held: Holdings<'a>,
+    pub(crate) held: Inventory<'a>,
     /// A snapshot is being applied, and everybody will be looked at afterwards.
     pub(crate) is_loading: bool,
 }
 
 impl Scheduler<'_> {
     fn situation(&self) -> Situation<'_> {
-        let Holdings { aliases, alerts, groups, areas, .. } = self.held;
+        let Inventory { aliases, alerts, groups, areas, .. } = self.held;
         Situation { directory: self.directory, aliases, alerts, groups, areas, positions: self.positions }
     }
 
@@ -59,9 +59,6 @@ impl Scheduler<'_> {
     }
 
     pub(crate) fn touch_alert(&mut self, alert: &Alert) {
-        if let Some(raiser) = alert.raiser().filter(|_| alert.cancellation.is_some()) {
-            self.positions.end_emergency(&raiser);
-        }
         self.touch_recipients(alert);
         self.touch(alert.entity());
         if let Some(group) = &alert.group {
@@ -114,7 +111,9 @@ impl Scheduler<'_> {
         }
         let series = alert.series();
         let mut clients: Vec<Client> = Vec::new();
-        if let Some(group) = alert.group.as_ref().filter(|_| alert.is_outstanding()) {
+        if alert.is_outstanding()
+            && let Some(group) = &alert.group
+        {
             clients.extend(self.held.affiliations.clients_in(&Entity::new(group, alert.service)));
         } else if let Some(adhoc) = self.held.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id) {
             for Client { user, .. } in self.situation().adhoc_candidates(alert, &adhoc.scope) {

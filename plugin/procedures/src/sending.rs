@@ -21,6 +21,7 @@ const BACK_OFF_S: [u64; 6] = [1, 2, 4, 8, 16, 30];
 /// A request to a silent client holds the host's memory for half a minute. So there are at most this
 /// many in flight to clients that have been silent twice or more.
 const MAX_PROBES: usize = 1000;
+const SILENCES_BEFORE_PROBING: usize = 2;
 /// Each group may have this many even so, lest one group's silent clients use them all up.
 const PROBES_PER_GROUP: usize = 16;
 /// How long such a request is put off when there is no room for it, in milliseconds.
@@ -129,6 +130,13 @@ struct Attempts {
     silences: usize,
 }
 
+impl Attempts {
+    /// A request to a client that has been silent this often is a *probe*: it is unlikely to be answered.
+    fn is_probing(&self) -> bool {
+        self.silences >= SILENCES_BEFORE_PROBING
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Sending {
     transactions: BTreeMap<u64, Transaction>,
@@ -191,7 +199,7 @@ impl Sending {
             Phase::InFlight => false,
             _ if attempts.content != content => true,
             Phase::BackingOff(_) => false,
-            Phase::Idle(_) if attempts.silences > 1 && !self.has_room_for_probe(stream) => {
+            Phase::Idle(_) if attempts.is_probing() && !self.has_room_for_probe(stream) => {
                 let delay = Duration::from_millis(step.rng.u64(PROBE_DELAY_MS));
                 self.set_timer(stream, step.uptime() + delay, Phase::BackingOff);
                 false
@@ -221,7 +229,7 @@ impl Sending {
             *attempts = fresh();
         }
         attempts.phase = Phase::InFlight;
-        let is_probe = attempts.silences > 1;
+        let is_probe = attempts.is_probing();
         if is_probe {
             self.probes += 1;
             *self.probes_by_group.entry(stream.group()).or_default() += 1;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use chrono::TimeDelta;
-use mcx_model::{Id, Permission};
+use mcx_model::Id;
 use mcx_wire::{
     Refusal, Response, Service, Time, Uri,
     info::Info,
@@ -12,7 +12,7 @@ use mcx_wire::{
 
 use crate::{
     affiliations::Affiliations,
-    agenda::{Agenda, Timer},
+    agenda::{Agenda, Timer, Work},
     alerts::Alerts,
     aliases::Aliases,
     area_notices::AreaNotices,
@@ -23,17 +23,18 @@ use crate::{
     controlling::{Controlling, OrderRow},
     deliveries::{self, Deliveries},
     directory::{Directory, Settings},
-    doubts::{Doubts, Overlap},
+    doubts::Doubts,
     effect::{Effect, Position, Ticket},
     explain::{self, Probe, Verdict},
     groups::{GroupMark, Groups},
-    holdings::{HeldClient, Holdings},
+    inventory::{HeldClient, Inventory},
     location::{self, Inquiry, LocationQueries},
-    notices::{self, Notices},
+    messages::Notification,
+    notices::Notices,
     participating::{Participating, Routed},
     positions::{Located, Positions, Shortcut, Slot},
     publications::Publications,
-    records::{Alert, Belief, Changed, Client, Entity, Filed, Occasion, Record, Update},
+    records::{Alert, Belief, Changed, Client, Entity, Filed, Record, Update},
     scheduler::Scheduler,
     sending::{Purpose, Sending, Topic},
     situation::Situation,
@@ -51,7 +52,7 @@ const SLICE: usize = 32;
 /// When the time of day goes back by more than this, timers that have fired are due again.
 const CLOCK_STEP: TimeDelta = TimeDelta::seconds(1);
 
-/// No node serves another's clients unannounced any sooner than this.
+/// When news of an alert takes longer than this to come, this node may have acted without it meanwhile.
 const LATE_NEWS: Duration = Duration::from_secs(2);
 /// One act that changes more records than this, such as a notice to each member of a large group,
 /// must not hold up the receipts and the late entry of other groups.
@@ -106,11 +107,11 @@ macro_rules! situation {
     };
 }
 
-macro_rules! holdings {
+macro_rules! inventory {
     ($server:ident) => {
         lend!(
             $server,
-            Holdings {
+            Inventory {
                 changes: [],
                 reads: [
                     clients,
@@ -177,7 +178,7 @@ impl Server {
     }
 
     fn scheduler(&mut self) -> Scheduler<'_> {
-        let held = holdings!(self);
+        let held = inventory!(self);
         let Self { agenda, positions, step, directory, cluster, .. } = self;
         Scheduler { agenda, positions, step, directory, cluster, held, is_loading: self.is_loading }
     }
@@ -338,10 +339,11 @@ impl Server {
         kind: Kind,
     ) -> Answer {
         match kind {
-            Kind::Emergency(emergency) => self
-                .participating()
-                .terminate(ticket, service, peer, &info, emergency.location)
-                .map(|()| None),
+            Kind::Emergency(emergency) => {
+                let location = emergency.location.map(|report| report.relayed());
+                let notification = Notification { service, info: &info, location: location.as_ref() };
+                self.participating().terminate(ticket, peer, &notification).map(|()| None)
+            }
             Kind::Subscribe(subscribe) => self
                 .subscribe(
                     SubscribeRequest {
@@ -383,17 +385,11 @@ impl Server {
         let from = self.participating().identify(service, senders, &info)?;
         self.tracking().hear_from(&from.client);
         match kind {
-            Kind::Report(_) if !from.profile.may(Permission::ReportLocation) => Err(Refusal::NotAuthorised),
             // TS 24.282 §17.2.4: authorise, use the location, then look at both kinds of area.
             Kind::Report(report) => {
-                self.tracking().take_report(&from, &info, &report);
-                self.location_queries.answer(
-                    &mut self.step,
-                    situation!(self),
-                    &mut self.notices,
-                    &from,
-                    &report,
-                );
+                self.tracking().take_report(&from, &info, &report)?;
+                let answers = self.location_queries.answer(&mut self.step, situation!(self), &from, &report);
+                self.notices.queue_all(&mut self.step, answers);
                 Ok(Some(Response::ok()))
             }
             Kind::LocationRequest { request, targets } => {
@@ -403,25 +399,18 @@ impl Server {
                     targets: &targets,
                     alias: info.location_of_functional_alias.as_ref(),
                 };
-                self.location_queries.inquire(
+                let messages = self.location_queries.inquire(
                     &mut self.step,
                     situation!(self),
                     &self.clients,
-                    &mut self.notices,
                     &inquiry,
                 )?;
+                self.notices.queue_all(&mut self.step, messages);
                 Ok(Some(Response::ok()))
             }
             Kind::LocationConfiguration => Err(Refusal::LocationConfigurationDenied),
             Kind::Emergency(emergency) => {
-                let is_copy = self.alerts.made_by(from.user(), &emergency.fingerprint).is_some();
-                let may_report = from.profile.may(Permission::ReportLocation);
-                if may_report
-                    && !is_copy
-                    && let Some(report) = &emergency.location
-                {
-                    self.tracking().take_report(&from, &info, report);
-                }
+                self.tracking().take_emergency(&from, &info, &emergency);
                 match self.participating().route_emergency(ticket, from, info, emergency)? {
                     Routed::Here(request) => self.controlling().decide_emergency(*request).map(Some),
                     Routed::Away => Ok(None),
@@ -479,8 +468,8 @@ impl Server {
             Purpose::Area(sent) => self.area_notices.handle_response(step, *sent, &response),
             Purpose::Notice(sent) => {
                 let was_claimed = self.notices.handle_response(step, &sent, &response);
-                // Otherwise another node has not waited for it, and it may have come after a newer word.
-                if let Some(own) = sent.own_alert.as_ref().filter(|_| !was_claimed) {
+                // Another node may have sent a newer receipt meanwhile, so the present state is sent again.
+                if !was_claimed && let Some(own) = &sent.own_alert {
                     self.controlling().repeat_own_alert(&sent.entity().at(&sent.address), &own.series);
                 }
             }
@@ -723,7 +712,7 @@ impl Server {
         }
         let (has_same_roles, may_overlap) = (new.gives_same_roles(&old), new.may_overlap);
         if may_overlap && !old.may_overlap {
-            self.doubt_what_is_in_flight();
+            self.doubts.doubt_all_in_flight(&mut self.step, &self.sending);
         }
         if !may_overlap {
             self.agenda.touch_all_later(self.doubts.table().entities());
@@ -732,20 +721,6 @@ impl Server {
             self.scheduler().touch_all_that_is_due();
         }
         self.pass_on_changes();
-    }
-
-    fn doubt_what_is_in_flight(&mut self) {
-        for transaction in self.sending.in_flight() {
-            let belief = match &transaction.purpose {
-                Purpose::Alert(sent) => Some(Belief::Alert(sent.clone())),
-                Purpose::Area(sent) => Some(Belief::Area(sent.clone())),
-                Purpose::Notice(sent) => notices::belief_of(sent),
-                _ => None,
-            };
-            if let Some((stream, belief)) = transaction.stream.as_ref().zip(belief) {
-                self.doubts.raise(&mut self.step, &stream.client, belief, Overlap::Possible);
-            }
-        }
     }
 }
 
@@ -819,7 +794,14 @@ impl Server {
                 self.scheduler().touch_withheld(&group);
                 self.scheduler().touch_group(group);
             }
-            Changed::Alert(alert) => self.scheduler().touch_alert(&alert),
+            Changed::Alert(alert) => {
+                if alert.cancellation.is_some()
+                    && let Some(raiser) = alert.raiser()
+                {
+                    self.positions.end_emergency(&raiser);
+                }
+                self.scheduler().touch_alert(&alert);
+            }
             Changed::Delivery(_, _) if self.is_loading => {}
             Changed::Delivery(client, series) => self.scheduler().touch_delivery(client, series),
             Changed::Doubt { client, node } => {
@@ -832,11 +814,14 @@ impl Server {
                 }
             }
             Changed::Belief { client, belief, occasion } => {
-                let is_contested = occasion == Occasion::Transaction && self.role(&client) != Role::Serving;
-                if is_contested || self.cluster.membership().may_overlap {
-                    let overlap = if is_contested { Overlap::Certain } else { Overlap::Possible };
-                    self.doubts.raise(&mut self.step, &client, belief, overlap);
-                }
+                self.doubts.take_belief(
+                    &mut self.step,
+                    &self.cluster,
+                    &self.clients,
+                    &client,
+                    belief,
+                    occasion,
+                );
             }
         }
     }
@@ -854,9 +839,9 @@ impl Server {
         self.advance_within(now.into(), |_| true)
     }
 
-    /// The same for a host that is behind. `has_room` says whether it can take more requests about a
-    /// group's alerts or, for `None`, more that are not urgent. Call again when it has more room.
-    pub fn advance_within(&mut self, now: Now, has_room: impl Fn(Option<&Uri>) -> bool) -> Option<Time> {
+    /// The same for a host that is behind. `has_room` says whether it can take more requests of a kind.
+    /// Call again when it has more room.
+    pub fn advance_within(&mut self, now: Now, has_room: impl Fn(Work<'_>) -> bool) -> Option<Time> {
         self.step.set_now(now);
         self.run_timers();
         for (id, order) in std::mem::take(&mut self.orders) {
@@ -866,12 +851,13 @@ impl Server {
         self.pass_on_changes();
         self.move_following_areas();
         let mut done = self.reconcile_slice(Agenda::next_urgent);
-        done += self.deliver_slice(|group| has_room(Some(group)));
-        if has_room(None) {
+        done += self.deliver_slice(|group| has_room(Work::Alerts(group)));
+        if has_room(Work::Background) {
             self.find_background_work();
             done += self.reconcile_slice(Agenda::next_in_background);
         }
-        if done > 0 || self.areas.has_unplaced() || (has_room(None) && self.positions.has_stale()) {
+        if done > 0 || self.areas.has_unplaced() || (has_room(Work::Background) && self.positions.has_stale())
+        {
             return Some(now.time);
         }
         let next_retry =
@@ -918,7 +904,7 @@ impl Server {
     }
 
     fn find_background_work(&mut self) {
-        self.agenda.start_sweep(|| holdings!(self).everybody());
+        self.agenda.start_sweep(|| inventory!(self).everybody());
         while self.agenda.background_len() < SLICE
             && let Some(clients) = self.positions.take_stale()
         {
@@ -955,10 +941,10 @@ impl Server {
 
     /// Brings one entity up to date: drops what no longer holds, then sends what is due.
     fn reconcile(&mut self, entity: &Entity) {
-        if self.cluster.keeps(entity, self.clients.contacts().of(entity)) {
-            self.keep_house(entity);
+        if self.cluster.prunes(entity, self.clients.contacts().of(entity)) {
+            self.prune(entity);
         }
-        let clients = holdings!(self).clients_of(entity);
+        let clients = inventory!(self).clients_of(entity);
         clients.iter().for_each(|held| self.tracking().claim(&held.client));
         self.clients.let_go(&mut self.step, entity);
         self.notices.release_stale_claims(&mut self.step, &self.sending, entity);
@@ -1016,25 +1002,11 @@ impl Server {
         }
     }
 
-    /// What concerns none of the entity's clients in particular, and so falls to one node.
-    fn keep_house(&mut self, entity: &Entity) {
+    /// Drops what has expired, or is no longer allowed. One node does that for all of an entity's clients.
+    fn prune(&mut self, entity: &Entity) {
         self.participating().prune(entity);
-        for HeldClient { client, written } in holdings!(self).clients_of(entity) {
-            match self.clients.standing(&self.directory, &client) {
-                Standing::Bound => self.clients.note_provisioned(&mut self.step, &self.directory, &client),
-                _ if !self.step.may_judge(entity, written) => {}
-                Standing::Renumbered(address) => self.renumber(&client, &address),
-                Standing::Lapsed
-                    if holdings!(self).has_more_to_hear(&client)
-                        && !self.clients.is_lost(&mut self.step, &client) =>
-                {
-                    self.participating().end_holdings(&client)
-                }
-                Standing::Lapsed | Standing::Gone => {
-                    self.participating().end_holdings(&client);
-                    self.forget(&client);
-                }
-            }
+        for HeldClient { client, written } in inventory!(self).clients_of(entity) {
+            self.prune_client(&client, written);
         }
         self.pass_on_changes();
         self.controlling().prune(entity);
@@ -1049,6 +1021,27 @@ impl Server {
             entity,
         );
         self.pass_on_changes();
+    }
+
+    /// Ends what a client holds if it is no longer bound. `written` is the latest stamp of its records.
+    fn prune_client(&mut self, client: &Client, written: Stamp) {
+        let standing = self.clients.standing(&self.directory, client);
+        if standing == Standing::Bound {
+            return self.clients.note_provisioned(&mut self.step, &self.directory, client);
+        }
+        if !self.step.may_judge(&client.user, written) {
+            return;
+        }
+        if let Standing::Renumbered(address) = &standing {
+            return self.renumber(client, address);
+        }
+        let must_still_be_told = standing == Standing::Lapsed
+            && inventory!(self).has_more_to_hear(client)
+            && !self.clients.is_lost(&mut self.step, client);
+        self.participating().end_holdings(client);
+        if !must_still_be_told {
+            self.forget(client);
+        }
     }
 
     /// The user has a new number, not a new wish: alerts must still reach them.

@@ -103,10 +103,15 @@ impl Step {
 
     /// Whether `time` has come. If not, the entity is looked at again when it does.
     pub(crate) fn has_come(&mut self, entity: &Entity, time: Time) -> bool {
+        self.wake_at(entity, time);
+        time <= self.now.time
+    }
+
+    /// Has the entity looked at again at `time`, if that is still to come.
+    pub(crate) fn wake_at(&mut self, entity: &Entity, time: Time) {
         if self.now.time < time && time.year() < self.now.time.year() + HORIZON_YEARS {
             self.report(Changed::DueAt(entity.clone(), time));
         }
-        time <= self.now.time
     }
 
     pub(crate) fn set_provisioning_read(&mut self, uptime: Duration) {

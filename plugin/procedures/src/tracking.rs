@@ -2,7 +2,8 @@
 //! and the areas and ad hoc alerts are asked whether it is now theirs (TS 24.282 §17.2.4).
 
 use mcx_geofence::{Point, Subject};
-use mcx_wire::{info::Info, location::Report};
+use mcx_model::Permission;
+use mcx_wire::{Refusal, info::Info, location::Report, request::Emergency};
 
 use crate::{
     affiliations::Affiliations,
@@ -89,18 +90,36 @@ impl Tracking<'_> {
         }
     }
 
-    pub(crate) fn take_report(&mut self, from: &Originator, info: &Info, report: &Report) {
+    /// The position in an alert or a cancellation counts as a report, unless the request is a late copy.
+    pub(crate) fn take_emergency(&mut self, from: &Originator, info: &Info, emergency: &Emergency) {
+        let is_copy = self.alerts.made_by(from.user(), &emergency.fingerprint).is_some();
+        if !is_copy && let Some(report) = &emergency.location {
+            // The alert counts even from a user who may not report.
+            let _ = self.take_report(from, info, report);
+        }
+    }
+
+    pub(crate) fn take_report(
+        &mut self,
+        from: &Originator,
+        info: &Info,
+        report: &Report,
+    ) -> Result<(), Refusal> {
+        if !from.profile.may(Permission::ReportLocation) {
+            return Err(Refusal::NotAuthorised);
+        }
         if let Some(fix) = report.fix {
             let device = info.client_id.as_deref().map(Device::of);
             self.take_fix(&from.client, Located { fix, emergency: report.emergency, device });
         }
+        Ok(())
     }
 
     pub(crate) fn take_fix(&mut self, client: &Client, located: Located) {
         let devices = self.affiliations.devices(self.clients, client).len();
         let Some(moved) = self.positions.advance(self.step, client, located, devices) else { return };
-        // Another node has judged the way since this one's last fix.
-        let came_from = moved.from.filter(|_| self.is_own(client));
+        // If another node had the client, that one has judged the way here.
+        let came_from = if self.is_own(client) { moved.from } else { None };
         self.claim(client);
         if self.role(client).serves() {
             self.judge_position(client, came_from);
@@ -109,13 +128,13 @@ impl Tracking<'_> {
 
     /// Makes the client this node's, if this node has taken its latest report.
     pub(crate) fn claim(&mut self, client: &Client) {
-        let Some(contact) = self.clients.contact(client).filter(|contact| contact.node != self.step.node)
-        else {
+        let Some(contact) = self.clients.contact(client) else { return };
+        if contact.node == self.step.node {
             return;
-        };
-        if let Some(reported) =
-            self.positions.taken_at(client).filter(|&reported| Some(reported) > contact.taken_at)
-        {
+        }
+        let Some(reported) = self.positions.taken_at(client) else { return };
+        let is_the_latest = contact.taken_at.is_none_or(|theirs| theirs < reported);
+        if is_the_latest {
             self.clients.take_over(self.step, self.cluster, client, reported);
             self.checkpoint(client);
         }

@@ -3,7 +3,7 @@
 use std::{os::unix::net::UnixStream, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use foldhash::HashMap;
-use mcx_engine::{Batch, Host, Input, News, PlainReport, Pulse, Queue, Store, Want};
+use mcx_engine::{Batch, Beat, Host, Input, News, PlainReport, Pulse, Queue, Store, Want};
 use mcx_model::{Services, metrics::Histogram};
 use mcx_procedures::{Event, Position, Query, Slot, Ticket};
 use mcx_wire::{Outgoing, Response, Service, Time, Uri};
@@ -180,7 +180,7 @@ impl Store for Kamailio {
         self.postgres.save_positions(Duration::ZERO, take);
     }
 
-    fn beat(&mut self, pulse: Pulse, is_news: bool) {
-        self.postgres.beat(pulse, is_news, self.inbox.metrics());
+    fn beat(&mut self, pulse: Pulse, beat: Beat) {
+        self.postgres.beat(pulse, beat, self.inbox.metrics());
     }
 }

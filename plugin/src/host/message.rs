@@ -10,11 +10,26 @@ use super::{
     sys::{self, Opaque, SipMsg, Str},
 };
 
-/// A ticket holds the index and the label of a transaction, and this flag.
-pub(super) const IN_DIALOG: u64 = 1 << 63;
+/// What `tm` knows a suspended request by.
+pub(super) struct Suspended {
+    pub(super) index: u32,
+    pub(super) label: u32,
+    pub(super) in_dialog: bool,
+}
 
-fn ticket(index: u32, label: u32, in_dialog: bool) -> Ticket {
-    Ticket(u64::from(index) << 32 | u64::from(label) | if in_dialog { IN_DIALOG } else { 0 })
+impl Suspended {
+    /// No index is large enough to need the top bit.
+    const IN_DIALOG: u64 = 1 << 63;
+
+    fn ticket(&self) -> Ticket {
+        let flag = if self.in_dialog { Self::IN_DIALOG } else { 0 };
+        Ticket(flag | u64::from(self.index) << u32::BITS | u64::from(self.label))
+    }
+
+    pub(super) fn of(Ticket(ticket): Ticket) -> Self {
+        let index = ((ticket & !Self::IN_DIALOG) >> u32::BITS) as u32;
+        Self { index, label: ticket as u32, in_dialog: ticket & Self::IN_DIALOG != 0 }
+    }
 }
 
 pub struct Message<'call>(*mut SipMsg, PhantomData<&'call mut SipMsg>);
@@ -101,6 +116,6 @@ impl Message<'_> {
                 return Suspension::Failed;
             }
         }
-        Suspension::Suspended(ticket(index, label, in_dialog))
+        Suspension::Suspended(Suspended { index, label, in_dialog }.ticket())
     }
 }

@@ -30,5 +30,5 @@ pub fn guarded<T>(work: impl FnOnce() -> T) -> Option<T> {
 #[repr(transparent)]
 pub struct Table<T>(pub T);
 
-// SAFETY: nothing writes through the pointers in a table, except to atomics.
-unsafe impl<T> Sync for Table<T> {}
+// SAFETY: nothing writes through the pointers in these, except to atomics. They hold no other state.
+unsafe impl<T: sys::ReadOnly> Sync for Table<T> {}

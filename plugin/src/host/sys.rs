@@ -279,3 +279,21 @@ unsafe extern "C" {
     pub fn xavu_reset_list();
     pub fn xavi_reset_list();
 }
+
+/// What may be put in a [`Table`](super::Table).
+///
+/// # Safety
+/// It must be plain data, which nothing changes once it is a static.
+pub unsafe trait ReadOnly {}
+
+macro_rules! read_only {
+    ($($type:ty),*) => {$(
+        // SAFETY: it is made of numbers and pointers, with no cell.
+        unsafe impl ReadOnly for $type {}
+    )*};
+}
+
+read_only!(*const c_char, ModuleExports, Command, Parameter, Kemi, RpcExport, PvExport);
+
+// SAFETY: an array adds nothing to its items.
+unsafe impl<T: ReadOnly, const N: usize> ReadOnly for [T; N] {}

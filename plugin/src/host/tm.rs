@@ -1,10 +1,6 @@
 //! The engine's side of `tm`: answering suspended requests, and sending new ones.
 
-use std::{
-    ffi::{c_int, c_uint},
-    ptr,
-    sync::OnceLock,
-};
+use std::{ffi::c_int, ptr, sync::OnceLock};
 
 use mcx_procedures::Ticket;
 use mcx_wire::{Outgoing, Response, Uri, sip};
@@ -12,9 +8,14 @@ use mcx_wire::{Outgoing, Response, Uri, sip};
 use super::{
     api::api,
     guarded,
-    message::{IN_DIALOG, Message},
+    message::{Message, Suspended},
     sys::{self, Opaque, Sequence, Str},
 };
+
+/// `tm`'s values for no transaction, no branch, and a response that it has made up, such as a timeout.
+const T_UNDEFINED: usize = usize::MAX;
+const T_BR_UNDEFINED: c_int = -1;
+const FAKED_REPLY: usize = usize::MAX;
 
 static ON_OUTCOME: OnceLock<Box<dyn Fn(u64, Response) + Send + Sync>> = OnceLock::new();
 
@@ -24,11 +25,11 @@ pub fn on_outcome(take: impl Fn(u64, Response) + Send + Sync + 'static) {
 }
 
 /// Answers a suspended request, unless `tm` has timed it out.
-pub fn reply(Ticket(ticket): Ticket, response: &Response, rng: &mut fastrand::Rng) {
-    let (index, label) = (((ticket & !IN_DIALOG) >> 32) as c_uint, ticket as c_uint);
+pub fn reply(ticket: Ticket, response: &Response, rng: &mut fastrand::Rng) {
+    let Suspended { index, label, in_dialog } = Suspended::of(ticket);
     // Given a tag, `tm` would replace the one that the request has (RFC 3261 §8.2.6.2).
     let tag = match &response.tag {
-        _ if ticket & IN_DIALOG != 0 => String::new(),
+        _ if in_dialog => String::new(),
         Some(tag) => tag.clone(),
         None => format!("{:016x}", rng.u64(..)),
     };
@@ -37,12 +38,12 @@ pub fn reply(Ticket(ticket): Ticket, response: &Response, rng: &mut fastrand::Rn
     let mut transaction = ptr::null_mut();
     // SAFETY: a successful lookup takes a reference to the transaction, which the reply releases.
     // The strings outlive the call. The lookup also makes it this process's current transaction,
-    // which is undone (-1 is "undefined") so that nothing uses it once it is freed.
+    // which is undone so that nothing uses it once it is freed.
     unsafe {
         if (api().t_lookup_ident_filter)(&mut transaction, index, label, 1) > 0 {
             (api().t_reply_with_body)(transaction, response.status.into(), &reason, &body, &headers, &tag);
         }
-        (api().set_t)(ptr::without_provenance_mut(usize::MAX), -1);
+        (api().set_t)(ptr::without_provenance_mut(T_UNDEFINED), T_BR_UNDEFINED);
     }
 }
 
@@ -110,7 +111,7 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
         let (number, code, reply) =
             unsafe { (*(*parameters).parameter, (*parameters).code, (*parameters).reply) };
         let mut response = Response::new(code.try_into().unwrap_or(500));
-        if !response.is_success() && !reply.is_null() && reply.addr() != usize::MAX {
+        if !response.is_success() && !reply.is_null() && reply.addr() != FAKED_REPLY {
             // SAFETY: it is a real response, which is live for this call.
             let mut reply = unsafe { Message::new(reply) };
             if let Ok(parsed) = sip::Message::parse(reply.bytes()) {

@@ -35,7 +35,7 @@ impl Admissions {
 
     pub fn admits(&self, key: Key, service: Service) -> bool {
         let wanted = key.0 | 1 << service as u8;
-        self.bucket(key).iter().any(|word| word.load(Relaxed) & (!7 | 1 << service as u8) == wanted)
+        self.bucket(key).iter().any(|word| word.load(Relaxed) & (Key::MASK | 1 << service as u8) == wanted)
     }
 
     pub fn set(&self, key: Key, services: Services) {
@@ -43,7 +43,7 @@ impl Admissions {
     }
 
     fn put(&self, key: Key, entry: u64) {
-        let find = |held: u64| self.bucket(key).iter().find(|word| word.load(Relaxed) & !7 == held);
+        let find = |held: u64| self.bucket(key).iter().find(|word| word.load(Relaxed) & Key::MASK == held);
         if let Some(word) = find(key.0).or_else(|| find(0)) {
             word.store(entry, Relaxed);
         }
@@ -55,7 +55,7 @@ impl Admissions {
             let old = self.in_use();
             self.doublings.fetch_add(1, Relaxed);
             for entry in old.iter().map(|word| word.swap(0, Relaxed)).filter(|&entry| entry != 0) {
-                self.put(Key(entry & !7), entry);
+                self.put(Key(entry & Key::MASK), entry);
             }
         }
     }
@@ -72,7 +72,7 @@ mod tests {
     #[test]
     fn growing_keeps_the_admitted_and_lets_no_racing_worker_admit_a_stranger() {
         let (table, mut rng) = (table(1 << 18), fastrand::Rng::with_seed(1));
-        let keys: Vec<_> = (0..60_000).map(|_| Key(rng.u64(..) & !7)).collect();
+        let keys: Vec<_> = (0..60_000).map(|_| Key(rng.u64(..) & Key::MASK)).collect();
         let (admitted, strangers) = keys.split_at(50_000);
         std::thread::scope(|scope| {
             let engine = scope.spawn(|| {

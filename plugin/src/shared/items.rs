@@ -16,6 +16,10 @@ pub struct Report {
     pub located: Option<Located>,
 }
 
+/// The flags beside the sender's key.
+const SERVICE: u64 = 0b011;
+const EMERGENCY: u64 = 0b100;
+
 /// NaN stands for an absent number, and so does `i64::MIN` for a time or an altitude.
 impl Item for Report {
     fn pack(&self) -> Words {
@@ -24,7 +28,7 @@ impl Item for Report {
         let Located { fix, emergency, device } = self.located.unwrap_or(nowhere);
         let bits = |value: Option<f32>| u64::from(value.unwrap_or(f32::NAN).to_bits());
         [
-            self.sender.0 | u64::from(emergency) << 2 | self.service as u64,
+            self.sender.0 | self.service as u64 | if emergency { EMERGENCY } else { 0 },
             fix.latitude.to_bits(),
             fix.longitude.to_bits(),
             bits(fix.speed_kmh) << 32 | bits(fix.heading_deg),
@@ -45,10 +49,10 @@ impl Item for Report {
             heading_deg: number(motion),
             time: Time::from_timestamp_micros(time as i64),
         };
-        let (service, emergency) = (Service::ALL[(sender & 3) as usize], sender & 4 != 0);
+        let (service, emergency) = (Service::ALL[(sender & SERVICE) as usize], sender & EMERGENCY != 0);
         let device = std::num::NonZeroU32::new((accuracy >> 32) as u32).map(Device);
         let located = (!fix.latitude.is_nan()).then_some(Located { fix, emergency, device });
-        Self { sender: Key(sender & !7), service, located }
+        Self { sender: Key(sender & Key::MASK), service, located }
     }
 }
 

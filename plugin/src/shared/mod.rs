@@ -30,6 +30,11 @@ pub const OUTCOMES: [&str; 5] = ["accepted", "refused", "malformed", "shed", "er
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key(u64);
 
+impl Key {
+    /// The rest of a word that holds a key is free for flags.
+    const MASK: u64 = !0b111;
+}
+
 pub struct Shared {
     pub admissions: Admissions,
     pub reports: Queue<Report>,
@@ -70,7 +75,7 @@ impl Shared {
     }
 
     pub fn key(&self, identity: &Uri) -> Key {
-        Key(self.hasher.hash_one(identity) & !7)
+        Key(self.hasher.hash_one(identity) & Key::MASK)
     }
 
     pub fn count(&self, status: u16) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
-use mcx_engine::Pulse;
+use mcx_engine::{Beat, Pulse};
 use mcx_model::metrics::Sample;
 
 use super::{Settings, connection::within};
@@ -13,28 +13,28 @@ const DEADLINE: Duration = Duration::from_secs(2);
 const CONTEST_PATIENCE: u32 = 10;
 const CONTEST_REMINDER: u32 = 60;
 
-pub enum Beat {
+pub enum Status {
     Alive {
         pulse: Pulse,
-        is_news: bool,
+        beat: Beat,
         metrics: Vec<Sample>,
     },
     /// With a channel to say on that it has been stored.
     Stopped(Sender<()>),
 }
 
-pub async fn run(settings: &Settings, beats: &Receiver<Beat>) {
+pub async fn run(settings: &Settings, beats: &Receiver<Status>) {
     let (node, uri) = (&*settings.node, settings.node_uri.as_ref().map(|uri| uri.as_str()));
     let (mut slot, mut contested) = (None, 0);
     for first in beats {
-        let mut waiting: Vec<Beat> = std::iter::once(first).chain(beats.try_iter()).collect();
-        let is_news = waiting.iter().any(|beat| !matches!(beat, Beat::Alive { is_news: false, .. }));
+        let mut waiting: Vec<Status> = std::iter::once(first).chain(beats.try_iter()).collect();
+        let is_news = waiting.iter().any(|beat| !matches!(beat, Status::Alive { beat: Beat::Routine, .. }));
         let Some(beat) = waiting.pop() else { continue };
         let (stopped, pulse, metrics) = match &beat {
-            Beat::Alive { pulse, metrics, .. } => {
+            Status::Alive { pulse, metrics, .. } => {
                 (false, serde_json::to_string(pulse).ok(), serde_json::to_string(metrics).unwrap_or_default())
             }
-            Beat::Stopped(_) => (true, None, "[]".to_owned()),
+            Status::Stopped(_) => (true, None, "[]".to_owned()),
         };
         // Arrivals and departures are announced, so that the others need not wait for their next poll.
         let sql = "WITH beat AS (INSERT INTO nodes (id, seen_at, stopped, metrics, uri, pulse, pulse_at)
@@ -62,7 +62,7 @@ pub async fn run(settings: &Settings, beats: &Receiver<Beat>) {
                 "another node is called {node} too, and the two cannot hear each other; set node_name"
             );
         }
-        if let Beat::Stopped(done) = beat {
+        if let Status::Stopped(done) = beat {
             let _ = done.send(());
         }
     }

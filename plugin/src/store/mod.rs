@@ -9,30 +9,30 @@
 mod committer;
 mod connection;
 mod feed;
+mod gauges;
 mod heartbeat;
 mod journal;
 mod positions;
+mod settings;
 mod table;
 mod upkeep;
 mod writer;
 
 use std::{
     io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-use mcx_engine::{Batch, News, Pulse, Want};
-use mcx_model::{Id, metrics::Sample};
+use mcx_engine::{Batch, Beat, News, Pulse, Want};
+use mcx_model::metrics::Sample;
 use mcx_procedures::Position;
-use mcx_wire::Uri;
 use tokio::sync::mpsc;
 
-pub use self::{connection::Database, journal::JournalFile, upkeep::Retention};
+pub use self::{
+    connection::Database, gauges::Gauges, journal::JournalFile, settings::Settings, upkeep::Retention,
+};
 use crate::{host, wake};
 
 /// So that a snapshot is read no faster than it is applied.
@@ -40,33 +40,13 @@ const MAX_NEWS_WAITING: usize = 64;
 /// The heartbeat's thread writes only the latest of those that wait.
 const MAX_BEATS_WAITING: usize = 16;
 
-pub struct Settings {
-    pub database: Database,
-    pub retention: Retention,
-    /// The node's name, and where the other nodes reach it.
-    pub node: Id,
-    pub node_uri: Option<Uri>,
-}
-
-/// What the threads tell each other and the metrics.
-#[derive(Debug, Default)]
-pub struct Gauges {
-    /// The last batch that Postgres has.
-    pub committed: AtomicU64,
-    /// What the last run left in the journal has reached Postgres.
-    pub recovered: AtomicBool,
-    /// The last attempt to read from Postgres worked.
-    pub is_following: AtomicBool,
-    pub journal_bytes: AtomicU64,
-}
-
 pub struct Postgres {
     pub news: Receiver<News>,
     pub gauges: Arc<Gauges>,
     batches: Sender<committer::Input>,
     wants: mpsc::UnboundedSender<Want>,
     positions: Sender<Vec<Position>>,
-    beats: Sender<heartbeat::Beat>,
+    beats: Sender<heartbeat::Status>,
 }
 
 impl Postgres {
@@ -122,14 +102,14 @@ impl Postgres {
         }
     }
 
-    pub fn beat(&self, pulse: Pulse, is_news: bool, metrics: Vec<Sample>) {
-        let _ = self.beats.try_send(heartbeat::Beat::Alive { pulse, is_news, metrics });
+    pub fn beat(&self, pulse: Pulse, beat: Beat, metrics: Vec<Sample>) {
+        let _ = self.beats.try_send(heartbeat::Status::Alive { pulse, beat, metrics });
     }
 
     /// Tells the other nodes to take over now, and waits for that for at most `patience`.
     pub fn sign_off(&self, patience: Duration) {
         let (done, wait) = bounded(1);
-        if self.beats.send_timeout(heartbeat::Beat::Stopped(done), patience).is_ok() {
+        if self.beats.send_timeout(heartbeat::Status::Stopped(done), patience).is_ok() {
             let _ = wait.recv_timeout(patience);
         }
     }

@@ -225,9 +225,7 @@ impl World {
         let is_postgres_sound = !self.conditions.is_postgres_slow
             && self.conditions.locked_until <= self.now
             && self.nodes.iter().all(|node| node.path == Path::Open);
-        let is_any_link_needed_in_vain =
-            !is_postgres_sound && !(are_bulletins_sound && self.are_all_serving());
-        self.conditions.has_had_full_disk
-            || (self.nodes.len() > 1 && (is_any_frozen || is_any_link_needed_in_vain))
+        let are_in_touch = is_postgres_sound || (are_bulletins_sound && self.are_all_serving());
+        self.conditions.has_had_full_disk || (self.nodes.len() > 1 && (is_any_frozen || !are_in_touch))
     }
 }

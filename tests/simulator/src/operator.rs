@@ -140,7 +140,9 @@ impl World {
             _ => return,
         }
         // An area cannot outlive its group.
-        all.areas.iter_mut().for_each(|area| drop(area.take_if(|area| !all.groups[area.group].exists)));
+        for area in &mut all.areas {
+            area.take_if(|area| !all.groups[area.group].exists);
+        }
         all.store(&mut self.postgres);
         match edit {
             Edit::Area | Edit::DeleteArea => {

@@ -252,10 +252,24 @@ impl World {
             Act::RaiseAdhoc | Act::CancelAdhoc => {
                 adhoc_groups.pop().map_or(Ok(()), |group| client.adhoc_cancel(&group))
             }
-            Act::Affiliate if is_on => Ok(client.affiliate(&[group], &[])),
-            Act::Affiliate => Ok(client.affiliate(&[], &[group])),
-            Act::Activate if is_on => Ok(client.activate(&ALIASES.map(uri), &[], false)),
-            _ => Ok(client.activate(&[], &ALIASES.map(uri), false)),
+            Act::Affiliate => {
+                let groups = [group];
+                if is_on {
+                    client.affiliate(&groups, &[])
+                } else {
+                    client.affiliate(&[], &groups)
+                }
+                Ok(())
+            }
+            _ => {
+                let aliases = ALIASES.map(uri);
+                if is_on && matches!(act, Act::Activate) {
+                    client.activate(&aliases, &[], false)
+                } else {
+                    client.activate(&[], &aliases, false)
+                }
+                Ok(())
+            }
         };
         self.send_requests(at);
     }

@@ -261,7 +261,9 @@ impl Alerts {
                 self.ended.push_back((step.uptime() + AFTERLIFE, id.clone()));
             }
         }
-        if let Some(changed) = new.clone().or(old.clone()).filter(|_| old != new) {
+        if old != new
+            && let Some(changed) = new.or(old)
+        {
             step.report(Changed::Alert(changed));
         }
     }

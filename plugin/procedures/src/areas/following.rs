@@ -82,7 +82,9 @@ impl Anchors {
 
     /// The areas that followed these aliases stay with the user until somebody holds them again.
     pub(super) fn keep_aliases(&mut self, step: &mut Step, user: &Entity, lost: Vec<Id>) {
-        if let Some(anchor) = self.latest(&user.id).filter(|_| !lost.is_empty()).cloned() {
+        if !lost.is_empty()
+            && let Some(anchor) = self.latest(&user.id).cloned()
+        {
             let all = anchor.lost_aliases.iter().flatten().cloned().chain(lost).collect();
             self.0.amend(step, Anchor { lost_aliases: Some(all), ..anchor });
         }

@@ -113,7 +113,8 @@ impl Areas {
     fn reindex(&mut self, area: &Area, present: bool) {
         let Area { id, fence, .. } = area;
         let shapes = if fence.approach_s > 0 || fence.crossing { &mut self.timed } else { &mut self.plain };
-        match fence.shape.as_deref().filter(|_| area.kind != AreaKind::AdHoc) {
+        match fence.shape.as_deref() {
+            _ if area.kind == AreaKind::AdHoc => {}
             Some(shape) if present => shapes.insert(id, shape),
             Some(shape) => shapes.remove(id, shape),
             None => {}

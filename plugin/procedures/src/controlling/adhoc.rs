@@ -10,9 +10,10 @@ use mcx_wire::{
     location::Report,
 };
 
-use super::{Controlling, EmergencyRequest, denied};
+use super::{Controlling, denied};
 use crate::{
     alerts::{Scope, adhoc_group, is_adhoc_group},
+    messages::EmergencyRequest,
     records::{Alert, Client, Series, Target},
 };
 

@@ -4,10 +4,10 @@ use mcx_wire::{Error, Refusal, Response, Service, Uri, info::Info, request::Publ
 
 use super::Controlling;
 use crate::{
-    affiliations::Join,
+    messages::AffiliationRequest,
     missing,
     publications::{Statement, accept_silently, lasting_expiry},
-    records::{Filed, Published, Status},
+    records::{Filed, Published},
     table::Removal,
 };
 
@@ -24,12 +24,12 @@ impl Controlling<'_> {
             self.publications.matched(self.step.time(), service, std::slice::from_ref(peer), publish)?;
         let matched = matched.filter(|found| found.kind == Published::Group);
         // 1, 2
-        let (group, user) = match matched.as_ref().filter(|_| !publish.has_body) {
-            Some(found) => (
+        let (group, user) = match &matched {
+            Some(found) if !publish.has_body => (
                 directory.groups().get(&found.scope, service).map(|group| group.group_id.clone()),
                 directory.users().of(&found.entity()).map(|profile| profile.mc_id.clone()),
             ),
-            None => (info.request_uri.clone(), info.calling_user_id.clone()),
+            _ => (info.request_uri.clone(), info.calling_user_id.clone()),
         };
         let group_uri = group.ok_or_else(|| missing(service, "request-uri"))?;
         let user_uri = user.ok_or_else(|| missing(service, "calling-user-id"))?;
@@ -52,12 +52,13 @@ impl Controlling<'_> {
             (Some(presence), _) => {
                 // 7, 8
                 let tuple = presence.tuples.iter().find(|tuple| tuple.id.parse().as_ref() == Ok(&user_uri));
-                let Some(tuple) = tuple.filter(|_| presence.entity.as_ref() == Some(&group_uri)) else {
+                let is_about_the_group = presence.entity.as_ref() == Some(&group_uri);
+                let (Some(tuple), true) = (tuple, is_about_the_group) else {
                     return Ok(accept_silently(self.step, service, expires));
                 };
-                client_ids.extend(
-                    tuple.entries.iter().filter(|_| expires > 0).filter_map(|entry| entry.holder.as_deref()),
-                );
+                if expires > 0 {
+                    client_ids.extend(tuple.entries.iter().filter_map(|entry| entry.holder.as_deref()));
+                }
             }
             (None, _) if expires == 0 => {}
             (None, Some(found)) => return Ok(self.publications.refresh(self.step, found, expires)),
@@ -72,11 +73,8 @@ impl Controlling<'_> {
         for client_id in client_ids {
             let address = self.affiliations.address_of(directory, self.clients, &user, client_id);
             let client = &user.at(address.as_ref().unwrap_or(peer));
-            self.affiliations.add(
-                self.step,
-                Join { client, client_id, group: &group.id, expires },
-                Status::Affiliated,
-            );
+            let request = AffiliationRequest { client, client_id, group: &group.id, expires };
+            self.affiliations.decide(self.step, directory, request);
         }
         // 12. The NOTIFYs of 13 and the late entry of 14 follow from the records.
         let statement = Statement {

@@ -3,12 +3,13 @@
 use mcx_model::{Group, Id, Permission};
 use mcx_wire::{Refusal, Response, Service, Uri, info::Info, location::Report};
 
-use super::{Controlling, EmergencyRequest, denied};
+use super::{Controlling, denied};
 use crate::{
     Set,
     alerts::new_alert,
     clients::Originator,
     groups::GroupMark,
+    messages::EmergencyRequest,
     missing,
     notices::Message,
     records::{Alert, Cancellation, Entity, Filed, Series, Target},
@@ -32,8 +33,12 @@ impl Controlling<'_> {
         }
         let uri = info.request_uri.as_ref().ok_or_else(|| missing(service, "request-uri"))?;
         let Some((group, definition)) = self.directory.own_group(uri, service) else {
-            let group = self.renamed_group(service, uri).filter(|_| info.alert_ind == Some(false));
-            return self.decide_cancellation(&request, &group.ok_or(Refusal::GroupUnknown)?, uri);
+            return match self.renamed_group(service, uri) {
+                Some(group) if info.alert_ind == Some(false) => {
+                    self.decide_cancellation(&request, &group, uri)
+                }
+                _ => Err(Refusal::GroupUnknown),
+            };
         };
         // An alert that is outstanding can always be cancelled, whatever has become of its group.
         let may_be_outstanding =
@@ -124,7 +129,7 @@ impl Controlling<'_> {
             self.end_group_emergency(group, from, &series, ends_alert);
         }
         // With no such alert the answer is the same, so that a client can always recover.
-        if let Some(originator) = originator.filter(|_| ends_alert) {
+        if ends_alert && let Some(originator) = originator {
             let target = Target::Group { group: group.id.clone(), originator };
             self.withdraw(request, target, Cancellation { ends_emergency, ..request.cancellation() });
         }
@@ -244,9 +249,10 @@ impl Controlling<'_> {
             self.affiliations.clients_in(group).filter(|client| *client != by.client).collect();
         for client in members {
             let will_learn = ends_alert && self.deliveries.at(&client, series).next().is_some();
-            let Some(profile) = self.directory.users().of(&client.user).filter(|_| !will_learn) else {
+            if will_learn {
                 continue;
-            };
+            }
+            let Some(profile) = self.directory.users().of(&client.user) else { continue };
             let info = Info {
                 calling_user_id: Some(by.profile.mc_id.clone()),
                 calling_group_id: Some(series.group.clone()),
@@ -254,13 +260,14 @@ impl Controlling<'_> {
                 ..Info::to(&profile.mc_id)
             };
             let message = Message {
+                to: client,
                 topic: format!("emergency {}", series.group.key()),
                 from: self.directory.controlling_psi().clone(),
                 body: info.body(group.service),
                 lifetime_s: EMERGENCY_END_LIFETIME_S,
                 own_alert: None,
             };
-            self.notices.queue(self.step, &client, message);
+            self.notices.queue(self.step, message);
         }
     }
 }

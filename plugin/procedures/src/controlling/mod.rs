@@ -1,7 +1,4 @@
 //! The controlling function, which owns groups and their alerts.
-//!
-//! This server's own participating function reaches it with the same typed request, an
-//! [`EmergencyRequest`], that another server's SIP request is turned into.
 
 mod adhoc;
 mod affiliation;
@@ -22,6 +19,7 @@ use crate::{
     deliveries::Deliveries,
     directory::Directory,
     groups::Groups,
+    messages::EmergencyRequest,
     missing,
     notices::Notices,
     positions::Positions,
@@ -29,13 +27,6 @@ use crate::{
     situation::Situation,
     step::Step,
 };
-
-/// An alert or a cancellation whose sender a participating function has established.
-pub(crate) struct EmergencyRequest {
-    pub(crate) from: Originator,
-    pub(crate) info: Info,
-    pub(crate) emergency: Emergency,
-}
 
 /// The parts that the function works with, for the time of one request.
 pub(crate) struct Controlling<'a> {

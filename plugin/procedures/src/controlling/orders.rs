@@ -6,14 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use super::Controlling;
 use crate::{
-    affiliations::Join,
     alerts::new_alert,
     effect::{Effect, Write},
     location,
+    messages::AffiliationRequest,
     records::{Alert, Cancellation, Entity, Filed},
     table::Removal,
 };
 
+const NO_USER: &str = "the user does not exist in this service";
 const NOT_BOUND: &str = "the user has no public_id and no authorised client";
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -34,7 +35,7 @@ impl Controlling<'_> {
     }
 
     fn known_user(&self, user: &Id, service: Service) -> Result<Entity, &'static str> {
-        self.directory.users().get(user, service).ok_or("the user does not exist in this service")?;
+        self.directory.users().get(user, service).ok_or(NO_USER)?;
         Ok(Entity::new(user, service))
     }
 
@@ -59,9 +60,11 @@ impl Controlling<'_> {
             }
             Order::RequestLocation { service, user } => {
                 let user = self.known_user(user, *service)?;
-                if !location::poll(self.step, self.directory, self.clients, self.notices, &user, id) {
+                let requests = location::poll(self.directory, self.clients, &user, id);
+                if requests.is_empty() {
                     return Err(NOT_BOUND);
                 }
+                self.notices.queue_all(self.step, requests);
             }
         }
         Ok(None)
@@ -80,13 +83,10 @@ impl Controlling<'_> {
         if !self.directory.controls(&Entity::new(group, user.service)) {
             return Err("another server controls the group");
         }
-        let takes_alerts = definition.emergency_alerts && !definition.preconfigured_group_use_only;
-        let profile = self
-            .directory
-            .users()
-            .of(user)
-            .filter(|_| takes_alerts)
-            .ok_or("the group takes no emergency alerts")?;
+        if !definition.emergency_alerts || definition.preconfigured_group_use_only {
+            return Err("the group takes no emergency alerts");
+        }
+        let profile = self.directory.users().of(user).ok_or(NO_USER)?;
         let alert = Alert {
             fingerprint: Some(order.to_string()),
             ..new_alert(self.step, user, profile, Some(group), &definition.group_id)
@@ -100,13 +100,9 @@ impl Controlling<'_> {
     fn cancel_by_order(&mut self, id: &Id) {
         let Some(alert) = self.alerts.get(id).filter(|alert| alert.is_outstanding()).cloned() else { return };
         self.cancel(&alert, Cancellation::default());
-        self.alerts.withdraw(
-            self.step,
-            &alert.entity(),
-            alert.target(),
-            alert.stamp().next(),
-            Cancellation::default(),
-        );
+        // The operator has not seen any later alert, so that one stands.
+        let until = alert.stamp().next();
+        self.alerts.withdraw(self.step, &alert.entity(), alert.target(), until, Cancellation::default());
     }
 
     /// A mandatory affiliation of every client of the user.
@@ -129,7 +125,7 @@ impl Controlling<'_> {
             self.affiliations.join(
                 self.step,
                 self.directory,
-                Join { client: &client, client_id: &client_id, group, expires: FOREVER },
+                AffiliationRequest { client: &client, client_id: &client_id, group, expires: FOREVER },
             );
         }
         Ok(())

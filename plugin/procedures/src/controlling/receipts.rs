@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use mcx_wire::info::Info;
 
-use super::{Controlling, EmergencyRequest};
+use super::Controlling;
 use crate::{
+    messages::EmergencyRequest,
     notices::Message,
     records::{Alert, Client, OwnAlert, Series},
 };
@@ -87,8 +88,7 @@ impl Controlling<'_> {
         let (from, body) = (self.directory.controlling_psi().clone(), receipt.body(client.user.service));
         self.notices.queue(
             self.step,
-            client,
-            Message { topic, from, body, lifetime_s: RECEIPT_LIFETIME_S, own_alert },
+            Message { to: client.clone(), topic, from, body, lifetime_s: RECEIPT_LIFETIME_S, own_alert },
         );
     }
 }

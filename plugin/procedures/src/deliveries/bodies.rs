@@ -1,10 +1,11 @@
 //! The notification of an alert (§6.3.3.1.11) and of its cancellation (§6.3.3.1.12).
 
-use mcx_model::{Compatibility, User};
+use mcx_model::User;
 use mcx_wire::{body::Body, info::Info};
 
 use crate::{
     alerts::is_adhoc_group,
+    messages::Notification,
     records::{Alert, Delivery},
 };
 
@@ -20,8 +21,8 @@ pub(super) fn notification(alert: &Alert, recipient: &User) -> Body {
         functional_alias: alert.functional_alias.clone(),
         ..Info::to(&recipient.mc_id)
     };
-    let location = alert.location.as_ref().filter(|_| !recipient.needs(Compatibility::NoAlertLocation));
-    info.body(alert.service).and(location.map(|report| report.body(alert.service)))
+    Notification { service: alert.service, info: &info, location: alert.location.as_ref() }
+        .body_for(recipient)
 }
 
 /// `alert` is absent where it ended so long ago that only the delivery remembers it.
@@ -42,5 +43,5 @@ pub(super) fn cancellation(delivery: &Delivery, alert: Option<&Alert>, recipient
         functional_alias: ending.functional_alias,
         ..Info::to(&recipient.mc_id)
     };
-    info.body(delivery.service)
+    Notification { service: delivery.service, info: &info, location: None }.body_for(recipient)
 }

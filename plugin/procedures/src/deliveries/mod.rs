@@ -152,19 +152,20 @@ impl Deliveries {
             Some((alert, _)) => rows.iter().position(|row| row.alert == alert.id).map(|at| rows.remove(at)),
             None => rows.pop(),
         };
-        let has_acted = match (due, latest) {
+        let falls_to_this_node = match (due, latest) {
             (Some((alert, arrival)), held) => self.tell_alert(step, sending, task, alert, arrival, held),
             (None, Some(held)) => self.tell_end(step, sending, task, current, held),
             (None, None) => false,
         };
-        for earlier in
-            rows.into_iter().filter(|row| has_acted && (row.sender.is_none() || !task.is_in_flight))
-        {
-            self.save(
-                step,
-                Delivery { state: Progress::Superseded, sender: None, ..earlier },
-                Occasion::Decision,
-            );
+        if !falls_to_this_node {
+            return;
+        }
+        // The rest are about earlier alerts. One that awaits its response is closed after that.
+        for earlier in rows {
+            let awaits_response = earlier.sender.is_some() && task.is_in_flight;
+            if !awaits_response {
+                self.save(step, earlier.when_superseded(), Occasion::Decision);
+            }
         }
     }
 
@@ -191,9 +192,10 @@ impl Deliveries {
             .affiliations
             .at(client)
             .filter(|row| row.group == *group && row.status == Status::Affiliated);
-        let latest = affiliations
-            .max_by_key(|row| row.joined())
-            .filter(|_| directory.is_member(&client.user, group))?;
+        let latest = affiliations.max_by_key(|row| row.joined())?;
+        if !directory.is_member(&client.user, group) {
+            return None;
+        }
         Some(Arrival { stamp: latest.joined().max(started), due_at: alert.raised_at.max(latest.since) })
     }
 
@@ -250,22 +252,7 @@ impl Deliveries {
         if !falls_to_this_node {
             return false;
         }
-        let is_over = match current {
-            // One that was superseded has a successor, which this node has yet to read.
-            None => history().next().is_none_or(|last| last.cancellation.is_some() || last.id < held.alert),
-            // The end of an earlier one would make it believe that its user's present alert has ended.
-            Some(alert) if alert.originator == client.user.id => false,
-            Some(_) if cancelled.is_some() || held.state == Progress::Cancelling => true,
-            // It has left the group, or lapsed, and is told when the alert ends.
-            Some(alert)
-                if alert.group.is_some() || !view.clients.is_bound(view.situation.directory, client) =>
-            {
-                false
-            }
-            // Only the node that knows where the client is can tell that it has ceased to match.
-            Some(_) => task.role.serves(),
-        };
-        if !is_over {
+        if !task.is_over(current, &held, cancelled.is_some()) {
             return true;
         }
         let delivery = held.when_ended(step.time());
@@ -273,7 +260,7 @@ impl Deliveries {
             .and_then(|alert| alert.ended_at)
             .map_or(delivery.due_at, |ended| ended.max(delivery.due_at));
         if step.time() > since + CANCELLATION_LIFETIME {
-            self.save(step, Delivery { state: Progress::Abandoned, ..delivery }, Occasion::Decision);
+            self.save(step, delivery.when_abandoned(), Occasion::Decision);
         } else if view.clients.is_reachable(view.situation.directory, step.time(), client) {
             let sent = delivery.clone();
             self.offer(step, sending, task, delivery, |recipient| {
@@ -298,13 +285,12 @@ impl Deliveries {
         let stream = stream(task.client, task.series);
         let content = delivery.content();
         let may_go = !task.is_in_flight && sending.may_send(step, &stream, content);
-        let Some(recipient) = directory
-            .users()
-            .of(&task.client.user)
-            .filter(|_| may_go && self.windows.take_place(task.client, task.series))
-        else {
+        let Some(recipient) = directory.users().of(&task.client.user) else {
             return self.save(step, delivery, Occasion::Decision);
         };
+        if !may_go || !self.windows.take_place(task.client, task.series) {
+            return self.save(step, delivery, Occasion::Decision);
+        }
         delivery.attempts = delivery.attempts.saturating_add(1);
         delivery.sender = Some(step.node.clone());
         let request = Outgoing::from_function(
@@ -378,14 +364,9 @@ impl Deliveries {
 
     /// Stores the delivery as one that has yet to get through.
     fn put_again(&mut self, step: &mut Step, row: Delivery) {
-        let state = if matches!(row.state, Progress::Pending | Progress::Delivered) {
-            Progress::Pending
-        } else {
-            Progress::Cancelling
-        };
         step.report(Changed::Delivery(row.client(), row.series()));
         let stamp = step.stamp();
-        self.store.write(step, Delivery { state, ..row }, stamp);
+        self.store.write(step, row.when_repeated(), stamp);
     }
 
     /// The client has a new address. It is told again there, since it may be another radio after all.
@@ -404,7 +385,7 @@ impl Deliveries {
 
     pub(crate) fn forget(&mut self, step: &mut Step, cluster: &Cluster, sending: &Sending, client: &Client) {
         for row in self.at_rest(cluster, sending, client) {
-            self.amend(step, Delivery { state: Progress::Abandoned, sender: None, ..row });
+            self.amend(step, Delivery { sender: None, ..row.when_abandoned() });
         }
     }
 
@@ -426,6 +407,32 @@ impl Deliveries {
 }
 
 impl Task<'_> {
+    /// Whether a client that is not due the `current` alert of the series must be told that `held` has ended.
+    /// `was_cancelled` says that the alert of `held`, or a later one, was cancelled.
+    fn is_over(&self, current: Option<&Arc<Alert>>, held: &Delivery, was_cancelled: bool) -> bool {
+        let Self { view, client, series, .. } = *self;
+        let Some(current) = current else {
+            let last = view.situation.alerts.history(client.user.service, series).next();
+            // One that was superseded has a successor, which this node has yet to read.
+            let awaits_successor =
+                last.is_some_and(|last| last.cancellation.is_none() && last.id >= held.alert);
+            return !awaits_successor;
+        };
+        // The end of an earlier one would make it believe that its user's present alert has ended.
+        if current.originator == client.user.id {
+            return false;
+        }
+        if was_cancelled || held.state == Progress::Cancelling {
+            return true;
+        }
+        // It has left the group, or lapsed, and is told when the alert ends.
+        if current.group.is_some() || !view.clients.is_bound(view.situation.directory, client) {
+            return false;
+        }
+        // It has ceased to match an ad hoc alert. Only the node that knows where the client is can tell.
+        self.role.serves()
+    }
+
     /// A node that stands in tells only of what the client's own node cannot know: two senders
     /// cannot keep an alert and its cancellation in order.
     fn falls_to_this_node(&self, alert: &Alert, arrived: Stamp) -> bool {

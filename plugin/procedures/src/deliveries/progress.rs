@@ -12,6 +12,9 @@
 //!  From any of the three: a later alert of the series takes its place ─▶ Superseded
 //!                         the client is gone, or silent for 7 days ────▶ Abandoned
 //! ```
+//!
+//! Where two nodes may have told the client different things, the last word is *repeated*: `Delivered`
+//! goes back to `Pending`, and a final state to `Cancelling`.
 
 use mcx_wire::{Response, Time, body::digest};
 
@@ -52,6 +55,19 @@ impl Delivery {
             Progress::Cancelling => self,
             _ => Self { state: Progress::Cancelling, due_at: now, arrived: Some(self.arrived()), ..self },
         }
+    }
+
+    pub(super) fn when_superseded(self) -> Self {
+        Self { state: Progress::Superseded, sender: None, ..self }
+    }
+
+    pub(super) fn when_abandoned(self) -> Self {
+        Self { state: Progress::Abandoned, ..self }
+    }
+
+    pub(super) fn when_repeated(self) -> Self {
+        let is_alert = matches!(self.state, Progress::Pending | Progress::Delivered);
+        Self { state: if is_alert { Progress::Pending } else { Progress::Cancelling }, ..self }
     }
 
     /// After the response to `sent`, which the delivery may have moved on from.
@@ -101,6 +117,13 @@ mod tests {
         assert_eq!(delivery(Delivered).when_due(arrival(10), at(30)).state, Delivered);
         assert_eq!(delivery(Delivered).when_due(arrival(20), at(30)).state, Pending);
         assert_eq!(delivery(Cancelling).when_due(arrival(10), at(30)).state, Pending);
+    }
+
+    #[test]
+    fn a_repeat_says_the_same_again_and_never_revives_an_alert() {
+        let states = [Pending, Delivered, Cancelling, Cancelled, Superseded, Abandoned];
+        let repeated = states.map(|state| delivery(state).when_repeated().state);
+        assert_eq!(repeated, [Pending, Pending, Cancelling, Cancelling, Cancelling, Cancelling]);
     }
 
     #[test]

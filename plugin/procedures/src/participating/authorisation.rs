@@ -8,8 +8,8 @@ use mcx_wire::{
 
 use super::Participating;
 use crate::{
-    affiliations::Join,
     clients::{Authorisation, Originator},
+    messages::AffiliationRequest,
     publications::{Statement, accept_silently, granted, is_ahead_of, no_body},
     records::{Binding, Changed, Client, Entity, Filed, Publication, Published},
     table::Removal,
@@ -165,9 +165,10 @@ impl Participating<'_> {
         mc_id: Option<&Uri>,
         address: &Uri,
     ) -> Result<Originator, Refusal> {
-        let found = mc_id
-            .filter(|_| address.is_routable())
-            .and_then(|mc_id| self.directory.users().find(mc_id, service));
+        if !address.is_routable() {
+            return Err(Refusal::AuthorisationFailed);
+        }
+        let found = mc_id.and_then(|mc_id| self.directory.users().find(mc_id, service));
         let (user, profile) = found.ok_or(Refusal::AuthorisationFailed)?;
         Ok(Originator { client: user.at(address), profile })
     }
@@ -177,11 +178,14 @@ impl Participating<'_> {
         let (client, client_id) = (&request.from.client, request.client_id);
         self.clients.bind(self.step, self.directory, self.cluster, request)?;
         self.refresh_holdings(client, client_id);
-        for group in request.from.profile.implicit_affiliations.iter().filter(|_| request.is_start) {
+        if !request.is_start {
+            return Ok(());
+        }
+        for group in &request.from.profile.implicit_affiliations {
             self.affiliations.join(
                 self.step,
                 self.directory,
-                Join { client, client_id, group, expires: FOREVER },
+                AffiliationRequest { client, client_id, group, expires: FOREVER },
             );
         }
         Ok(())

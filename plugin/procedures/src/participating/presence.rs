@@ -12,9 +12,9 @@ use mcx_wire::{
 
 use super::Participating;
 use crate::{
-    affiliations::Join,
     aliases::{AliasRefusal, AliasRequest},
     clients::Originator,
+    messages::AffiliationRequest,
     publications::{Statement, accept_silently, lasting_expiry, no_body},
     records::{Client, Entity, Filed, Publication, Published},
     table::Removal,
@@ -55,16 +55,17 @@ impl Participating<'_> {
         if presence.is_none() && expires > 0 {
             return Ok(self.refresh(&matched.ok_or_else(no_body)?, expires));
         }
-        let own_address =
-            Some(publisher).filter(|_| served == *from.user() && !self.directory.is_peer_function(publisher));
+        let is_from_own_client = served == *from.user() && !self.directory.is_peer_function(publisher);
+        let own_address = is_from_own_client.then_some(publisher);
+        let is_removal = expires == 0;
         let tuple = presence.and_then(|presence| self.publishers_tuple(from, info, presence));
-        let named = tuple.map(|tuple| tuple.id.clone()).filter(|id| !id.is_empty());
-        let client_ids = match named.or(matched.map(|found| found.scope)).or(info.client_id.clone()) {
-            Some(client_id) => [client_id].into(),
-            None if expires == 0 => self.clients_holding(&served, own_address),
+        let client_ids = match client_named(tuple, matched.as_ref(), info) {
+            Some(client_id) => [client_id.clone()].into(),
+            None if is_removal => self.clients_holding(&served, own_address),
             None => return Err(Error::Malformed("the PIDF has no tuple with the client ID".into()).into()),
         };
-        let tuple = &tuple.filter(|_| expires > 0).cloned().unwrap_or_default();
+        let nothing = Tuple::default();
+        let tuple = if is_removal { &nothing } else { tuple.unwrap_or(&nothing) };
         let mut response = None;
         for client_id in &client_ids {
             let address = own_address
@@ -149,7 +150,10 @@ impl Participating<'_> {
     fn refresh(&mut self, publication: &Publication, expires: u32) -> Response {
         let (user, client_id) = (publication.entity(), &publication.scope);
         let address = self.affiliations.address_of(self.directory, self.clients, &user, client_id);
-        if let Some(client) = address.filter(|_| expires < FOREVER).map(|address| user.at(&address)) {
+        if expires < FOREVER
+            && let Some(address) = address
+        {
+            let client = user.at(&address);
             let expires_at = Some(self.step.after(expires));
             match publication.kind {
                 Published::Aliases => self.aliases.refresh(self.step, &client, client_id, expires_at),
@@ -170,7 +174,11 @@ impl Participating<'_> {
             is_this_client(&row.client_id) && !wanted.contains(&row.group)
         });
         for group in &wanted {
-            self.affiliations.join(self.step, self.directory, Join { client, client_id, group, expires });
+            self.affiliations.join(
+                self.step,
+                self.directory,
+                AffiliationRequest { client, client_id, group, expires },
+            );
         }
     }
 
@@ -204,6 +212,19 @@ impl Participating<'_> {
             }
         }
         possible
+    }
+}
+
+/// The client ID that a PUBLISH is about: that of its tuple, else of the publication that it names, else of its info body.
+fn client_named<'a>(
+    tuple: Option<&'a Tuple>,
+    matched: Option<&'a Publication>,
+    info: &'a Info,
+) -> Option<&'a String> {
+    match (tuple, matched) {
+        (Some(tuple), _) if !tuple.id.is_empty() => Some(&tuple.id),
+        (_, Some(publication)) => Some(&publication.scope),
+        _ => info.client_id.as_ref(),
     }
 }
 

@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use mcx_model::{Compatibility, Permission, User};
+use mcx_model::{Permission, User};
 use mcx_wire::{
-    Outgoing, Refusal, Response, Service, Uri, body::Body, info::Info, lists::Commands, location::Report,
-    request::Emergency,
+    Outgoing, Refusal, Response, Service, Uri, body::Body, info::Info, lists::Commands, request::Emergency,
 };
 
 use super::Participating;
 use crate::{
     clients::{Originator, distinct},
-    controlling::EmergencyRequest,
     effect::{Effect, Ticket},
+    messages::{EmergencyRequest, Notification},
     records::Entity,
     sending::{ImplicitAffiliation, Purpose, Relay},
 };
@@ -52,7 +51,8 @@ impl Participating<'_> {
             return Err(Refusal::TooManyAffiliations);
         }
         let remote = group.as_ref().and_then(|group| directory.remote_controller(group, service));
-        let Some(controller) = remote.filter(|_| info.adhoc_alert_ind.is_none()) else {
+        let is_adhoc = info.adhoc_alert_ind.is_some();
+        let (Some(controller), false) = (remote, is_adhoc) else {
             directory.settings().identities.controlling.as_ref().ok_or(Refusal::NoControllingFunction)?;
             return Ok(Routed::Here(Box::new(EmergencyRequest { from, info, emergency })));
         };
@@ -106,11 +106,10 @@ impl Participating<'_> {
     pub(crate) fn terminate(
         &mut self,
         ticket: Ticket,
-        service: Service,
         peer: &Uri,
-        info: &Info,
-        location: Option<Report>,
+        notification: &Notification<'_>,
     ) -> Result<(), Refusal> {
+        let Notification { service, info, .. } = *notification;
         let directory = self.directory;
         let (target, profile) = self.addressee(service, info)?;
         let group = info
@@ -132,8 +131,7 @@ impl Participating<'_> {
         if addresses.is_empty() {
             addresses = self.clients.bound_addresses(directory, &target);
         }
-        let location = location.filter(|_| !profile.needs(Compatibility::NoAlertLocation));
-        let body = info.body(service).and(location.map(|report| report.relayed().body(service)));
+        let body = notification.body_for(&profile);
         self.fork(ticket, service, peer, &addresses, info.calling_group_id.as_ref(), &body)
     }
 
@@ -162,7 +160,9 @@ impl Participating<'_> {
     /// The first success answers, or else the last failure.
     pub(crate) fn pass_back(&mut self, relay: Relay, response: Response) {
         let is_last = Arc::strong_count(&relay.answered) == 1;
-        if let Some(implicit) = relay.affiliates.filter(|_| response.is_success()) {
+        if response.is_success()
+            && let Some(implicit) = relay.affiliates
+        {
             self.affiliations.add_implicitly(
                 self.step,
                 &implicit.client,

@@ -240,9 +240,10 @@ impl Positions {
         client: &Client,
         known: impl FnOnce() -> Vec<Device>,
     ) -> bool {
-        let Some(latest) = self.latest(client).filter(|_| self.others(client).next().is_some()) else {
+        if self.others(client).next().is_none() {
             return false;
-        };
+        }
+        let Some(latest) = self.latest(client) else { return false };
         let known = known();
         let has_ended = |slot: &Slot| {
             let other = self.at(*slot).filter(|tracked| !tracked.is_latest);

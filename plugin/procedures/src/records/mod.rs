@@ -200,7 +200,7 @@ pub(crate) enum Changed {
 /// Why a record of what a client believes is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Occasion {
-    /// Something has become due, and nothing has been sent yet.
+    /// The record changes without a request or a response.
     Decision,
     /// A request is being sent, or its response has come.
     Transaction,

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use mcx_engine::{Batch, Host, Input, News, PlainReport, Pulse, Queue, Store, Want};
+use mcx_engine::{Batch, Beat, Host, Input, News, PlainReport, Pulse, Queue, Store, Want};
 use mcx_model::Services;
 use mcx_procedures::{Device, Event, Located, Position, Slot, Ticket};
 use mcx_wire::{
@@ -186,7 +186,7 @@ impl Store for Io {
         }
     }
 
-    fn beat(&mut self, pulse: Pulse, is_news: bool) {
-        self.output(Output::Store(StoreRequest::Beat(pulse, is_news)));
+    fn beat(&mut self, pulse: Pulse, beat: Beat) {
+        self.output(Output::Store(StoreRequest::Beat(pulse, beat == Beat::Announcement)));
     }
 }

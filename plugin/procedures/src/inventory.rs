@@ -38,7 +38,7 @@ macro_rules! for_each_table {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Holdings<'a> {
+pub(crate) struct Inventory<'a> {
     pub(crate) clients: &'a Clients,
     pub(crate) publications: &'a Publications,
     pub(crate) affiliations: &'a Affiliations,
@@ -61,7 +61,7 @@ pub(crate) struct HeldClient {
     pub(crate) written: Stamp,
 }
 
-impl Holdings<'_> {
+impl Inventory<'_> {
     pub(crate) fn has_any(&self, entity: &Entity) -> bool {
         let mut has_any = self.deliveries.of(entity).next().is_some();
         for_each_table!(self, |table| has_any = has_any || !table.of(entity).is_empty());
