@@ -14,6 +14,7 @@ use crate::{
     clock::Clock,
     commit_queue::CommitQueue,
     handover::Handover,
+    intake::Intake,
     pacer::{Paced, Pacer, Waiting},
     peers::{HEARING, Heard, Peers},
 };
@@ -68,6 +69,7 @@ pub struct Engine {
     phase: Phase,
     server: Server,
     clock: Clock,
+    intake: Intake,
     commits: CommitQueue,
     is_stalled: bool,
     pacer: Pacer,
@@ -100,6 +102,7 @@ impl Engine {
             rng,
             phase: Phase::Loading,
             clock,
+            intake: Intake::default(),
             commits: CommitQueue::default(),
             is_stalled: false,
             pacer: Pacer::new(capacity),
@@ -138,7 +141,7 @@ impl Engine {
         self.review_peers(host);
         for queue in [Queue::Urgent, Queue::Acknowledgements, Queue::Ordinary] {
             has_more |= for_a_share(host, |host| {
-                let Some(input) = host.next_input(queue) else { return false };
+                let Some(input) = self.next_input(host, queue) else { return false };
                 self.take_input(host, input);
                 true
             }) == Share::UsedUp;
@@ -416,6 +419,17 @@ impl Engine {
 
 /// Inputs.
 impl Engine {
+    fn next_input(&mut self, host: &mut impl Host, queue: Queue) -> Option<Input> {
+        if queue != Queue::Urgent {
+            return host.next_input(queue);
+        }
+        // The host limits how many requests may await an answer, and so how many wait here.
+        while let Some(input) = host.next_input(queue) {
+            self.intake.push(input);
+        }
+        self.intake.pop()
+    }
+
     fn take_input(&mut self, host: &mut impl Host, input: Input) {
         match input {
             Input::Request(ticket, request) => self.take_request(host, ticket, *request),

@@ -10,6 +10,7 @@ mod commit_queue;
 mod committer;
 mod engine;
 mod handover;
+mod intake;
 mod pacer;
 mod peers;
 mod ports;

@@ -36,6 +36,7 @@ pub enum Work<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Priority {
     Urgent,
+    Busy,
     Background,
 }
 
@@ -44,6 +45,8 @@ pub(crate) struct Agenda {
     urgent: VecDeque<Entity>,
     /// The fallout of provisioning, which must not hold up an alert.
     background: VecDeque<Entity>,
+    /// Users in an alert storm, who are urgent but each take long, and so have a queue of their own.
+    busy: VecDeque<Entity>,
     waiting: Map<Entity, Priority>,
     /// Everybody, after a start or a change that may concern anybody. It comes last.
     sweep: Vec<Entity>,
@@ -57,10 +60,18 @@ pub(crate) struct Agenda {
 
 impl Agenda {
     pub(crate) fn touch(&mut self, entity: Entity) {
-        if self.current.as_ref() != Some(&entity)
-            && self.waiting.insert(entity.clone(), Priority::Urgent) != Some(Priority::Urgent)
-        {
+        let is_queued = matches!(self.waiting.get(&entity), Some(Priority::Urgent | Priority::Busy));
+        if !is_queued && self.current.as_ref() != Some(&entity) {
+            self.waiting.insert(entity.clone(), Priority::Urgent);
             self.urgent.push_back(entity);
+        }
+    }
+
+    /// Instead of [`finish`](Self::finish): the entity would take too long to look at now.
+    pub(crate) fn put_off_as_busy(&mut self) {
+        if let Some(entity) = self.current.take() {
+            self.waiting.insert(entity.clone(), Priority::Busy);
+            self.busy.push_back(entity);
         }
     }
 
@@ -97,6 +108,11 @@ impl Agenda {
         self.current.clone()
     }
 
+    pub(crate) fn next_busy(&mut self) -> Option<Entity> {
+        self.current = pop_waiting(&mut self.busy, &mut self.waiting);
+        self.current.clone()
+    }
+
     pub(crate) fn next_in_background(&mut self) -> Option<Entity> {
         self.current = pop_waiting(&mut self.background, &mut self.waiting).or_else(|| self.sweep.pop());
         self.sweep.shrink_to(self.sweep.len().next_multiple_of(KEPT_CAPACITY));
@@ -106,7 +122,7 @@ impl Agenda {
     pub(crate) fn finish(&mut self) {
         self.current = None;
         if self.waiting.is_empty() && self.waiting.capacity() > KEPT_CAPACITY {
-            (self.waiting, self.urgent, self.background) = Default::default();
+            (self.waiting, self.urgent, self.busy, self.background) = Default::default();
         }
     }
 
@@ -250,6 +266,19 @@ mod tests {
         }
         touch(agenda, "small", "3", "cy");
         assert_eq!(drain(agenda, |_| true), ["ann 1", "cy 3", "bob 1", "ann 2", "bob 2"]);
+    }
+
+    #[test]
+    fn a_busy_user_stands_before_nobody_and_is_still_looked_at_once() {
+        let agenda = &mut Agenda::default();
+        let [ann, bob] = ["ann", "bob"].map(|name| Entity::new(&name.parse().unwrap(), Service::Mcptt));
+        agenda.touch(ann.clone());
+        agenda.next_urgent();
+        agenda.put_off_as_busy();
+        agenda.touch(ann.clone());
+        agenda.touch(bob.clone());
+        assert_eq!([agenda.next_urgent(), agenda.next_urgent()], [Some(bob), None]);
+        assert_eq!([agenda.next_busy(), agenda.next_busy()], [Some(ann), None]);
     }
 
     #[test]

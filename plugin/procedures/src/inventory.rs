@@ -21,6 +21,8 @@ use crate::{
     time::Stamp,
 };
 
+const MANY_ALERTS: usize = 32;
+
 /// Evaluates `$body` for each table of records other than alerts and deliveries.
 macro_rules! for_each_table {
     ($held:ident, |$table:ident| $body:expr) => {
@@ -66,6 +68,14 @@ impl Inventory<'_> {
         let mut has_any = self.deliveries.of(entity).next().is_some();
         for_each_table!(self, |table| has_any = has_any || !table.of(entity).is_empty());
         has_any
+    }
+
+    /// Whether so many alerts concern the user that looking at them all takes long.
+    pub(crate) fn is_busy(&self, user: &Entity) -> bool {
+        let groups =
+            self.affiliations.table().of(user).iter().map(|row| Entity::new(&row.group, row.service));
+        let outstanding: usize = groups.map(|group| self.alerts.count_on_group(&group)).sum();
+        outstanding.max(self.deliveries.count_series(user)) > MANY_ALERTS
     }
 
     pub(crate) fn everybody(&self) -> Vec<Entity> {

@@ -851,6 +851,10 @@ impl Server {
         self.pass_on_changes();
         self.move_following_areas();
         let mut done = self.reconcile_slice(Agenda::next_urgent);
+        if let Some(user) = self.agenda.next_busy() {
+            self.reconcile(&user);
+            done += 1;
+        }
         done += self.deliver_slice(|group| has_room(Work::Alerts(group)));
         if has_room(Work::Background) {
             self.find_background_work();
@@ -932,14 +936,16 @@ impl Server {
     fn reconcile_slice(&mut self, next: fn(&mut Agenda) -> Option<Entity>) -> usize {
         for done in 0..SLICE {
             let Some(entity) = next(&mut self.agenda) else { return done };
-            self.reconcile(&entity);
-            self.pass_on_changes();
-            self.agenda.finish();
+            if inventory!(self).is_busy(&entity) {
+                self.agenda.put_off_as_busy();
+            } else {
+                self.reconcile(&entity);
+            }
         }
         SLICE
     }
 
-    /// Brings one entity up to date: drops what no longer holds, then sends what is due.
+    /// Brings the entity that the agenda has just given up to date: drops what no longer holds, then sends what is due.
     fn reconcile(&mut self, entity: &Entity) {
         if self.cluster.prunes(entity, self.clients.contacts().of(entity)) {
             self.prune(entity);
@@ -956,6 +962,8 @@ impl Server {
         let Self { directory, clients, publications, affiliations, aliases, groups, .. } = self;
         let view = subscriptions::View { directory, clients, publications, affiliations, aliases, groups };
         self.subscriptions.notify(&mut self.step, view, &self.cluster, &mut self.sending, entity);
+        self.pass_on_changes();
+        self.agenda.finish();
     }
 
     fn reconcile_client(&mut self, client: &Client) {

@@ -80,6 +80,10 @@ impl Alerts {
         self.listed(self.by_group.get(group))
     }
 
+    pub(crate) fn count_on_group(&self, group: &Entity) -> usize {
+        self.by_group.get(group).map_or(0, BTreeSet::len)
+    }
+
     /// The user's outstanding alerts, oldest first.
     pub(crate) fn raised_by(&self, user: &Entity) -> impl Iterator<Item = &Arc<Alert>> + use<'_> {
         self.listed(self.by_originator.get(user))

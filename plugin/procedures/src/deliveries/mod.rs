@@ -82,6 +82,10 @@ impl Deliveries {
         self.store.in_series(service, series)
     }
 
+    pub(crate) fn count_series(&self, user: &Entity) -> usize {
+        self.store.count_series(user)
+    }
+
     pub(crate) fn users(&self) -> impl Iterator<Item = &Entity> {
         self.store.users()
     }

@@ -48,6 +48,10 @@ impl Store {
         self.series_by_user.get(user).into_iter().flatten().flat_map(|series| self.of_user(user, series))
     }
 
+    pub(super) fn count_series(&self, user: &Entity) -> usize {
+        self.series_by_user.get(user).map_or(0, Set::len)
+    }
+
     pub(super) fn users(&self) -> impl Iterator<Item = &Entity> {
         self.series_by_user.keys()
     }
