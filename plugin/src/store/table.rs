@@ -2,12 +2,15 @@
 //!
 //! Rows go as one array for each column, which costs Postgres a fraction of what JSON does.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::{borrow::Cow, fmt};
 
 use anyhow::Result;
 use mcx_procedures::Write;
 use mcx_wire::Time;
-use serde::Deserialize;
+use serde::{
+    Deserialize, Deserializer,
+    de::{MapAccess, Visitor},
+};
 use serde_json::value::RawValue;
 use tokio_postgres::{Statement, types::ToSql};
 
@@ -76,7 +79,7 @@ impl Table {
             columns.push((name, kind));
         }
         let rows = format!("(SELECT {arrays}) AS r ({})", names.join(", "));
-        let deletion = format!("SELECT FROM deletions d WHERE d.\"table\" = {}", literal(name));
+        let deletion = format!("SELECT true FROM deletions d WHERE d.\"table\" = {}", literal(name));
         let conditions = if is_log {
             // It has no `written_at`.
             names.remove(1);
@@ -88,9 +91,10 @@ impl Table {
                 // Nodes never delete these, and write them by the thousand.
                 "deliveries" | "alerts" => "true".to_owned(),
                 // A row that is there although it was deleted, by two nodes writing at once, can still be changed.
+                // With EXISTS, a plan made for an empty table would read all of it once it has grown.
                 _ => format!(
-                    "(NOT EXISTS ({deletion} AND d.id = r.id COLLATE \"C\" AND d.written_at > r.written_at)
-                        OR EXISTS (SELECT FROM {table} held WHERE held.id = r.id COLLATE \"C\"))"
+                    "(({deletion} AND d.id = r.id COLLATE \"C\" AND d.written_at > r.written_at) IS NULL
+                        OR (SELECT true FROM {table} held WHERE held.id = r.id COLLATE \"C\"))"
                 ),
             };
             let is_later = "t.written_at <= excluded.written_at";
@@ -133,10 +137,8 @@ impl Table {
     pub fn to_put<'w>(&self, writes: &[&'w Write]) -> serde_json::Result<Parameters<'w>> {
         let mut cells = vec![Vec::with_capacity(writes.len()); self.columns.len()];
         for row in writes.iter().filter_map(|write| write.row.as_deref()) {
-            let fields: BTreeMap<&str, &RawValue> = serde_json::from_str(row.get())?;
-            for ((name, _), cells) in self.columns.iter().zip(&mut cells) {
-                cells.push(fields.get(&**name).map(|value| value.get()).filter(|&json| json != "null"));
-            }
+            serde_json::Deserializer::from_str(row.get())
+                .deserialize_map(AddRow { columns: &self.columns, cells: &mut cells })?;
         }
         let mut parameters = Self::to_delete(writes);
         for ((_, kind), cells) in self.columns.iter().zip(cells) {
@@ -150,6 +152,31 @@ impl Table {
             });
         }
         Ok(parameters)
+    }
+}
+
+/// Adds the JSON of each field of a row to the cells of its column.
+struct AddRow<'a, 'w> {
+    columns: &'a [(String, Kind)],
+    cells: &'a mut [Vec<Option<&'w str>>],
+}
+
+impl<'w> Visitor<'w> for AddRow<'_, 'w> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a row")
+    }
+
+    fn visit_map<M: MapAccess<'w>>(self, mut fields: M) -> Result<(), M::Error> {
+        self.cells.iter_mut().for_each(|cells| cells.push(None));
+        while let Some((name, value)) = fields.next_entry::<&str, Option<&RawValue>>()? {
+            let column = self.columns.iter().position(|(column, _)| column == name);
+            if let Some(cell) = column.and_then(|column| self.cells[column].last_mut()) {
+                *cell = value.map(RawValue::get);
+            }
+        }
+        Ok(())
     }
 }
 

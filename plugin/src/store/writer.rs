@@ -24,6 +24,12 @@ use crate::wake::Waker;
 
 const MAX_WRITES_PER_TRANSACTION: usize = 20_000;
 const EVENTS: &str = "events";
+/// Planning a statement takes longer than writing a few rows with it, so plans are kept. They may be
+/// from when the tables were empty, and must still go by the index.
+const BEGIN: &str = "BEGIN; SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL enable_seqscan = off";
+/// A deletion is a join, for which such a plan could take very long with more rows than this.
+const FEW_DELETIONS: usize = 64;
+const BEGIN_AND_PLAN: &str = "BEGIN; SET LOCAL plan_cache_mode = force_custom_plan";
 const DEADLINE: Duration = Duration::from_secs(10);
 
 pub struct Writer {
@@ -159,13 +165,16 @@ impl Writer {
             });
         }
         steps.retain(|step| !step.writes.is_empty());
+        let deletions =
+            steps.iter().flat_map(|step| &step.writes).filter(|write| write.row.is_none()).count();
+        let begin = if deletions <= FEW_DELETIONS { BEGIN } else { BEGIN_AND_PLAN };
         // The driver sends each request when it is first polled, so these go in order without waiting.
         let client = &session.client;
         let queries = join_all(steps.iter().map(|step| {
             client.execute_raw(&step.statement, step.parameters.iter().map(|parameter| &**parameter))
         }));
         let (begun, counts, committed) =
-            join3(client.batch_execute("BEGIN"), queries, client.batch_execute("COMMIT")).await;
+            join3(client.batch_execute(begin), queries, client.batch_execute("COMMIT")).await;
         begun?;
         let mut refused = Vec::new();
         for (step, count) in steps.iter().zip(counts) {

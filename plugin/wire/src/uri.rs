@@ -20,23 +20,29 @@ const MAX_LENGTH: usize = 512;
 ///
 /// It keeps its spelling. Two are equal when they name the same party: the case of scheme and
 /// host, escapes, SIP parameters and the separators in a telephone number do not count.
-#[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(Clone, Deserialize, utoipa::ToSchema)]
 #[serde(try_from = "String")]
 #[schema(value_type = String, pattern = "^[A-Za-z][A-Za-z0-9+.-]*:[!#-;=?-~]+$", example = "sip:ann@mcx.example")]
 pub struct Uri(ArcStr);
+
+/// The stored text starts with one of these, which says whether the rest is its own [`Uri::key`]. URIs
+/// are compared and hashed far more often than they are read, and a field for it would double their size.
+const IS_KEY: char = '=';
+const HAS_KEY: char = '~';
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("not a URI: {0}")]
 pub struct InvalidUri(&'static str);
 
 impl Uri {
+    #[inline]
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.0[IS_KEY.len_utf8()..]
     }
 
     /// Whether a request can be addressed to it.
     pub fn is_routable(&self) -> bool {
-        let (scheme, rest) = self.0.split_once(':').unwrap_or_default();
+        let (scheme, rest) = self.as_str().split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
             "tel" => true,
             "sip" | "sips" => {
@@ -48,18 +54,19 @@ impl Uri {
 
     /// The host of a SIP URI, with its port if it has one.
     pub fn host(&self) -> &str {
-        let rest = self.0.split_once(':').unwrap_or_default().1;
+        let rest = self.as_str().split_once(':').unwrap_or_default().1;
         let host = rest.rsplit_once('@').map_or(rest, |(_, host)| host);
         host.split([';', '?']).next().unwrap_or_default()
     }
 
     /// The spelling that all equal URIs share (RFC 3261 §19.1.4; RFC 3966 §4).
+    #[inline]
     pub fn key(&self) -> Cow<'_, str> {
+        if self.0.starts_with(IS_KEY) { Cow::Borrowed(self.as_str()) } else { Cow::Owned(self.normalised()) }
+    }
+
+    fn normalised(&self) -> String {
         let text = self.as_str();
-        let varies = |byte: u8| byte.is_ascii_uppercase() | (byte == b';') | (byte == b'?') | (byte == b'%');
-        if !text.starts_with("tel:") && !has_byte(text, varies) {
-            return Cow::Borrowed(text);
-        }
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         let scheme = scheme.to_ascii_lowercase();
         let rest = match scheme.as_str() {
@@ -75,7 +82,7 @@ impl Uri {
             }
             _ => rest.to_owned(),
         };
-        Cow::Owned(format!("{scheme}:{rest}"))
+        format!("{scheme}:{rest}")
     }
 }
 
@@ -107,7 +114,11 @@ impl FromStr for Uri {
         {
             return Err(InvalidUri("it needs a scheme and a name, as in sip:ann@mcx.example"));
         }
-        Ok(Self(text.into()))
+        let varies = |byte: u8| byte.is_ascii_uppercase() | (byte == b';') | (byte == b'?') | (byte == b'%');
+        let mut stored = String::with_capacity(IS_KEY.len_utf8() + text.len());
+        stored.push(if scheme == "tel" || has_byte(text, varies) { HAS_KEY } else { IS_KEY });
+        stored.push_str(text);
+        Ok(Self(stored.into()))
     }
 }
 
@@ -116,6 +127,12 @@ impl TryFrom<String> for Uri {
 
     fn try_from(text: String) -> Result<Self, InvalidUri> {
         text.parse()
+    }
+}
+
+impl Serialize for Uri {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
     }
 }
 
@@ -135,13 +152,13 @@ impl Hash for Uri {
 
 impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
+        f.pad(self.as_str())
     }
 }
 
 impl fmt::Debug for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.as_str().fmt(f)
     }
 }
 

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::lab::binaries;
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 const GROUPS_PER_ROUND: u32 = 50;
 
 const MEASURES: [&str; 7] = [

@@ -160,10 +160,14 @@ pub(crate) struct Delivery {
     pub(crate) due_at: Time,
     /// The client's latest affiliation or restart that this delivery has taken into account.
     pub(crate) arrived: Option<Stamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) delivered_at: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cancelled_at: Option<Time>,
     pub(crate) attempts: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) last_status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sender: Option<Id>,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,
