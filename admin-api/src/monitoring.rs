@@ -15,7 +15,7 @@ use sea_orm::ConnectionTrait;
 use crate::{
     database::{rows, sql},
     error::{Problem, Result},
-    resources::followed,
+    resources::{areas, followed},
     state::App,
 };
 
@@ -53,6 +53,8 @@ async fn stored_samples(app: &App) -> Result<Vec<Sample>> {
     }
     let stale_areas = followed::count_stale_areas(&app.database).await?;
     samples.push(Sample::new("mcx_stale_following_areas", stale_areas.into()));
+    let ineffective_areas = areas::count_ineffective_alert_areas(&app.database).await?;
+    samples.push(Sample::new("mcx_ineffective_alert_areas", ineffective_areas.into()));
     Ok(samples)
 }
 

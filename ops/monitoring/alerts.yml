@@ -101,6 +101,13 @@ groups:
         annotations:
           summary: An area is in force around a user who has gone silent.
 
+      - alert: McxAlertAreaIneffective
+        expr: max(mcx_ineffective_alert_areas) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: An emergency alert area names a group that does not allow emergency alerts.
+
       - alert: McxApiErrors
         expr: |
           sum by (instance) (rate(mcx_api_requests_total{status=~"5.."}[5m]))

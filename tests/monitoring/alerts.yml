@@ -152,6 +152,21 @@ tests:
         exp_samples:
           - { labels: '{alertname="McxFollowingAreaStale"}', value: 1 }
 
+  - name: an alert area is made just before its group allows alerts, and later one whose group never does
+    interval: 1m
+    input_series:
+      - *api
+      - *node
+      - { series: 'mcx_ineffective_alert_areas{instance="a"}', values: 0 1 0 0 1x6 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m30s
+        exp_samples: []
+      - expr: *firing
+        eval_time: 6m
+        exp_samples:
+          - { labels: '{alertname="McxAlertAreaIneffective"}', value: 1 }
+
   - name: one node's clock is a minute behind, and another's is a second ahead
     interval: 1m
     input_series:

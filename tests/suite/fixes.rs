@@ -277,3 +277,20 @@ fn a_listening_client_reports_though_it_is_never_configured() {
         run_client(&lab, "--client-id second listen --seconds 12 --at 50,4").lacks("reporting configuration");
     assert_eq!(printed.0.matches("MESSAGE location").count(), 2, "{}", printed.0);
 }
+
+#[test]
+fn an_alert_area_whose_group_allows_no_alerts_is_counted() {
+    let lab = lab_without_a_node();
+    let api = lab.client();
+    let metrics = || Text(api.send("GET", "/metrics", &[], &[]).unwrap().body.as_str().unwrap().into());
+    let put_group = |allows: bool| {
+        let group = json!({"group_id": "sip:yard@mcx.example", "emergency_alerts": allows});
+        api.expect("PUT", "/groups/yard", &group).unwrap();
+    };
+    put_group(false);
+    api.expect("PUT", "/areas/danger", &circle("emergency-alert")).unwrap();
+    api.expect("PUT", "/areas/yard", &circle("group")).unwrap();
+    metrics().has("\nmcx_ineffective_alert_areas 1\n");
+    put_group(true);
+    metrics().has("\nmcx_ineffective_alert_areas 0\n");
+}

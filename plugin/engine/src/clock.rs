@@ -35,18 +35,21 @@ impl Clock {
 
     pub(crate) fn read_machine(&mut self, wall_clock: Time, uptime: Duration) {
         self.machine = wall_clock - uptime;
-        self.own = match self.postgres {
-            Some((earliest, latest)) => median(self.own, self.machine, self.own.clamp(earliest, latest)),
-            None => self.machine,
-        };
+        if self.postgres.is_none() {
+            self.own = self.machine;
+        }
     }
 
+    /// The time is corrected here only. With an old reading, two clocks that were wrong at different
+    /// times could seem to agree.
+    ///
     /// At the first reading there is no third witness. Postgres's clock is then believed, since all nodes share it.
     pub(crate) fn read_postgres(&mut self, reading: &Reading) {
         let (earliest, latest) = (reading.time - reading.answered, reading.time - reading.asked);
-        if self.postgres.replace((earliest, latest)).is_none() {
-            self.own = self.machine.clamp(earliest, latest);
-        }
+        self.own = match self.postgres.replace((earliest, latest)) {
+            Some(_) => median(self.own, self.machine, self.own.clamp(earliest, latest)),
+            None => self.machine.clamp(earliest, latest),
+        };
         let is_wrong = self.skew().abs() > TOLERANCE;
         match (std::mem::replace(&mut self.has_complained, is_wrong), is_wrong) {
             (false, true) => log::error!(
@@ -81,13 +84,13 @@ mod tests {
         let mut seen = Vec::new();
         for (second, (machine, postgres)) in (0..).zip(errors) {
             let uptime = Duration::from_secs(second as u64);
+            clock.read_machine(at(second + machine), uptime);
             clock.read_postgres(&Reading {
                 asked: uptime,
                 answered: uptime,
                 time: at(second + postgres),
                 nodes: Vec::new(),
             });
-            clock.read_machine(at(second + machine), uptime);
             seen.push((clock.now(uptime).time - at(second)).num_seconds());
         }
         seen
@@ -98,5 +101,6 @@ mod tests {
         assert_eq!(errors_after(&[(0, 0), (3600, 0), (-3600, 0), (0, 3600), (3600, -3600), (0, 0)]), [0; 6]);
         assert_eq!(errors_after(&[(60, 60), (0, 60), (0, 0)]), [60, 60, 0]);
         assert_eq!(errors_after(&[(3600, 0), (0, 0)]), [0, 0]);
+        assert_eq!(errors_after(&[(0, 0), (0, 3600), (3600, 0)]), [0; 3], "they are wrong in turn");
     }
 }

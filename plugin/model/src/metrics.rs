@@ -15,6 +15,7 @@ const FAMILIES: &[(&str, &str, &str)] = &[
     ("mcx_outstanding_alerts", "gauge", "Alerts that have not been cancelled."),
     ("mcx_clients", "gauge", "Clients that have been heard from."),
     ("mcx_stale_following_areas", "gauge", "Areas in force around a user who has gone silent."),
+    ("mcx_ineffective_alert_areas", "gauge", "Alert areas whose group does not allow emergency alerts."),
     ("mcx_journal_bytes", "gauge", "Changes in the local journal that Postgres does not have yet."),
     ("mcx_database_up", "gauge", "Whether the node's writes reach Postgres."),
     ("mcx_clock_skew_seconds", "gauge", "How far the node's clock is ahead of Postgres's."),

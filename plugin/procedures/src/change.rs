@@ -121,7 +121,8 @@ pub static TABLES: &[Source] = &[
     records!(Anchor),
     records!(Doubt),
     Source {
-        live: "outcome IS NULL AND expires_at > now()",
+        // One that seems to have long to go was given while Postgres's clock was ahead.
+        live: "outcome IS NULL AND expires_at > now() AND expires_at < now() + interval '1 minute'",
         ..from_api("orders", |id, row| Ok(Change { row: Row::Order(id.parse()?, parse(row)?), stamp: None }))
     },
 ];

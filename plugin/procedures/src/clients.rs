@@ -63,6 +63,8 @@ pub(crate) enum Standing {
     Lapsed,
     /// It was the user's `public_id`, which is now this. It is the same client with a new number.
     Renumbered(Uri),
+    /// It was the user's `public_id`, and the user now has none. That is recorded as a lapse.
+    Unprovisioned,
     Gone,
 }
 
@@ -180,7 +182,18 @@ impl Clients {
         match (is_authorised, has_binding) {
             (true, true) => Standing::Bound,
             (true, false) => Standing::Lapsed,
-            (false, _) => profile.public_id.clone().map_or(Standing::Gone, Standing::Renumbered),
+            (false, _) => match &profile.public_id {
+                Some(address) => Standing::Renumbered(address.clone()),
+                None if self.contact(client).is_some() => Standing::Unprovisioned,
+                None => Standing::Gone,
+            },
+        }
+    }
+
+    /// From now on the client counts as one whose authorisation has just lapsed.
+    pub(crate) fn note_lapse(&mut self, step: &mut Step, client: &Client) {
+        if let Some(contact) = self.contact(client).cloned() {
+            self.contacts.amend(step, Contact { authorised: Some(true), seen_at: step.time(), ..contact });
         }
     }
 
@@ -372,7 +385,29 @@ impl Clients {
     }
 
     pub(crate) fn apply_binding(&mut self, step: &mut Step, update: Update<Binding>, origin: Origin) -> bool {
-        self.bindings.apply(step, update, origin)
+        let repaired = match &update {
+            Update::Put(new) => self.with_restart_kept(new),
+            Update::Gone { .. } => None,
+        };
+        let counts = self.bindings.apply(step, update, origin);
+        if let Some(binding) = repaired.filter(|_| counts) {
+            if let Some(contact) = self.contact(&binding.entity().at(&binding.address)).cloned() {
+                self.contacts.put(step, Contact { configured: None, ..contact });
+            }
+            self.bindings.amend(step, binding);
+        }
+        counts
+    }
+
+    /// A node that has missed a client's restart writes the start before it with the next refresh.
+    /// If `new` is such a write, gives what it should have been.
+    fn with_restart_kept(&self, new: &Binding) -> Option<Binding> {
+        let held = self.bindings.get(&new.entity(), &new.client_id)?;
+        let has_missed_it = held.address == new.address
+            && held.stamp() < new.stamp()
+            && new.started.is_some()
+            && new.started < held.started;
+        has_missed_it.then(|| Binding { started: held.started, ..new.clone() })
     }
 }
 
@@ -422,6 +457,21 @@ mod tests {
         assert_eq!(accepted, [true, true, true, false]);
         step.pass(60);
         assert!(bind(clients, step, directory, "spare").is_ok());
+    }
+
+    #[test]
+    fn a_refresh_on_a_node_that_missed_the_restart_does_not_undo_it() {
+        let (clients, step, directory) =
+            (&mut Clients::default(), &mut Step::for_test(), &directory(json!({})));
+        let ann = &client("ann");
+        bind(clients, step, directory, "cab").unwrap();
+        let mut stale = clients.bindings_at(ann).next().unwrap().clone();
+        bind(clients, step, directory, "cab").unwrap();
+        let restart = clients.started(ann);
+        assert!(stale.started < restart);
+        stale.set_stamp(step.stamp());
+        clients.apply_binding(step, Update::Put(stale), Origin::Postgres);
+        assert_eq!(clients.started(ann), restart);
     }
 
     #[test]

@@ -11,8 +11,8 @@ use crate::{
     clients::Clients,
     cluster::{Cluster, Role},
     deliveries, notices,
-    records::{Belief, Client, Doubt, Entity, Occasion, Record, Update, Version},
-    sending::{Purpose, Sending, Topic},
+    records::{Belief, Client, Doubt, Entity, Filed, Occasion, Record, Update, Version},
+    sending::{Purpose, RESPONSE_DEADLINE, Sending, Topic},
     step::Step,
     table::{Origin, Table},
 };
@@ -147,12 +147,18 @@ impl Doubts {
     ) -> Vec<Belief> {
         let mut beliefs = Vec::new();
         for mut doubt in self.0.select(&client.user, |doubt| doubt.address == client.address) {
-            if !cluster.is_peer(doubt.belief.sender_mut().as_ref())
-                && !doubt.belief.is_in_flight(sending, client)
-            {
-                self.0.expire(step, &doubt);
-                beliefs.push(doubt.belief);
+            let sender = doubt.belief.sender_mut().clone();
+            if cluster.is_peer(sender.as_ref()) || doubt.belief.is_in_flight(sending, client) {
+                continue;
             }
+            // A node that is taken for gone may only be out of touch, and still be repeating its request.
+            let time_left = RESPONSE_DEADLINE.saturating_sub(step.age_of(doubt.stamp()));
+            if sender.is_some_and(|sender| sender != step.node) && !time_left.is_zero() {
+                step.wake_at(&client.user, step.time() + time_left);
+                continue;
+            }
+            self.0.expire(step, &doubt);
+            beliefs.push(doubt.belief);
         }
         beliefs
     }
@@ -191,6 +197,17 @@ mod tests {
         cluster.set_membership(Membership { overlapped_until, ..Membership::default() });
         doubts.review_own(step, cluster, sending, &ann.user);
         doubts.resolve(step, cluster, sending, ann).len()
+    }
+
+    #[test]
+    fn a_doubt_outlasts_the_request_of_a_node_that_is_taken_for_gone() {
+        let (mut doubts, step) = (Doubts::default(), &mut Step::for_test());
+        let (ann, cluster, sending) = (&client("ann"), &Cluster::new(id("here")), &Sending::default());
+        let series = Series { group: uri("yard"), originator: uri("ann") };
+        doubts.raise(step, ann, Belief::OwnAlert { series, sender: Some(id("gone")) }, Overlap::Certain);
+        assert!(doubts.resolve(step, cluster, sending, ann).is_empty());
+        step.pass(60);
+        assert_eq!(doubts.resolve(step, cluster, sending, ann).len(), 1);
     }
 
     #[test]

@@ -27,7 +27,7 @@ const PROBES_PER_GROUP: usize = 16;
 /// How long such a request is put off when there is no room for it, in milliseconds.
 const PROBE_DELAY_MS: std::ops::Range<u64> = 1000..10_000;
 /// The host ends a transaction after 32 s. A response that has not come by this time was lost.
-const RESPONSE_DEADLINE: Duration = Duration::from_secs(45);
+pub(crate) const RESPONSE_DEADLINE: Duration = Duration::from_secs(45);
 /// The failures of a stream are forgotten when nothing has been sent on it for this long.
 const MEMORY: Duration = Duration::from_secs(60);
 

@@ -21,7 +21,7 @@ use crate::{
     clients::{Clients, Originator, Standing},
     cluster::{Cluster, Membership, Role},
     controlling::{Controlling, OrderRow},
-    deliveries::{self, Deliveries},
+    deliveries::{self, Deliveries, LATE_NEWS},
     directory::{Directory, Settings},
     doubts::Doubts,
     effect::{Effect, Position, Ticket},
@@ -34,7 +34,7 @@ use crate::{
     participating::{Participating, Routed},
     positions::{Located, Positions, Shortcut, Slot},
     publications::Publications,
-    records::{Alert, Belief, Changed, Client, Entity, Filed, Record, Update},
+    records::{Alert, Belief, Changed, Client, Entity, Filed, Progress, Record, Update},
     scheduler::Scheduler,
     sending::{Purpose, Sending, Topic},
     situation::Situation,
@@ -52,8 +52,6 @@ const SLICE: usize = 32;
 /// When the time of day goes back by more than this, timers that have fired are due again.
 const CLOCK_STEP: TimeDelta = TimeDelta::seconds(1);
 
-/// When news of an alert takes longer than this to come, this node may have acted without it meanwhile.
-const LATE_NEWS: Duration = Duration::from_secs(2);
 /// One act that changes more records than this, such as a notice to each member of a large group,
 /// must not hold up the receipts and the late entry of other groups.
 const BULK: usize = 256;
@@ -462,8 +460,15 @@ impl Server {
         let step = &mut self.step;
         match transaction.purpose {
             Purpose::Alert(sent) => {
-                let group = self.alerts.get(&sent.alert).and_then(|alert| alert.group.clone());
+                let (client, series, alert) = (sent.client(), sent.series(), self.alerts.get(&sent.alert));
+                let is_own_end = sent.state == Progress::Cancelling
+                    && alert.is_some_and(|alert| alert.originator == client.user.id);
+                let group = alert.and_then(|alert| alert.group.clone());
                 self.deliveries.handle_response(step, *sent, group, &response);
+                // It may have overtaken another node's receipt for a newer alert, known here by now or soon.
+                if is_own_end && !self.controlling().confirm_series_again(&client, &series) {
+                    self.deliveries.note_own_end(&self.step, client, series);
+                }
             }
             Purpose::Area(sent) => self.area_notices.handle_response(step, *sent, &response),
             Purpose::Notice(sent) => {
@@ -622,6 +627,11 @@ impl Server {
             && let Some(raiser) = alert.raiser()
         {
             self.controlling().repeat_own_alert(&raiser, &alert.series());
+        }
+        if is_news && alert.is_outstanding() {
+            for client in self.deliveries.just_told_of_own_end(&self.step, &alert.series()) {
+                self.controlling().confirm_series_again(&client, &alert.series());
+            }
         }
         counts
     }
@@ -1043,7 +1053,10 @@ impl Server {
         if let Standing::Renumbered(address) = &standing {
             return self.renumber(client, address);
         }
-        let must_still_be_told = standing == Standing::Lapsed
+        if standing == Standing::Unprovisioned {
+            self.clients.note_lapse(&mut self.step, client);
+        }
+        let must_still_be_told = standing != Standing::Gone
             && inventory!(self).has_more_to_hear(client)
             && !self.clients.is_lost(&mut self.step, client);
         self.participating().end_holdings(client);

@@ -145,7 +145,9 @@ impl Postgres {
                 .iter()
                 .any(|state| row.json.contains(&format!("\"state\":\"{state}\""))),
             "orders" => {
-                row.json.contains("\"outcome\":null") && time(&parse(&row.json)["expires_at"]) > Some(now)
+                let is_soon = |expiry: Time| now < expiry && expiry < now + chrono::TimeDelta::minutes(1);
+                row.json.contains("\"outcome\":null")
+                    && time(&parse(&row.json)["expires_at"]).is_some_and(is_soon)
             }
             _ => true,
         }

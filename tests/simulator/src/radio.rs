@@ -73,6 +73,8 @@ pub struct Radio {
     place: usize,
     moved_at: Duration,
     clock_error: TimeDelta,
+    /// The clock's error when it dated the last fix, which alerts carry too.
+    error_of_fix: TimeDelta,
     home: usize,
     silent_until: Duration,
     refuses_until: Duration,
@@ -99,6 +101,7 @@ impl Radio {
             place,
             moved_at: Duration::ZERO,
             clock_error: TimeDelta::zero(),
+            error_of_fix: TimeDelta::zero(),
             home,
             silent_until: Duration::ZERO,
             refuses_until: Duration::ZERO,
@@ -112,7 +115,7 @@ impl Radio {
 /// Starting, and faults.
 impl World {
     pub fn boot(&mut self, at: usize) {
-        let (user, fix) = (self.radios[at].user, self.fix_of(at));
+        let (user, fix) = (self.radios[at].user, self.take_fix(at));
         let profile =
             Profile::new(self.provisioning.users[user].service, self.provisioning.mc_id(user), uri("pf"));
         let mut client = Client::new(Profile { client_id: self.radios[at].client_id.clone(), ..profile });
@@ -211,7 +214,8 @@ impl World {
 
 /// What its user does.
 impl World {
-    fn fix_of(&self, at: usize) -> Fix {
+    fn take_fix(&mut self, at: usize) -> Fix {
+        self.radios[at].error_of_fix = self.radios[at].clock_error;
         let radio = &self.radios[at];
         Fix {
             latitude: latitude(radio.place),
@@ -281,7 +285,7 @@ impl World {
         }
         (radio.place, radio.moved_at) =
             (radio.place.saturating_add_signed(self.rng.isize(-1..=1)).min(PLACES - 1), self.now);
-        let fix = self.fix_of(at);
+        let fix = self.take_fix(at);
         self.radios[at].client.iter_mut().for_each(|client| client.report_at(fix));
         self.send_requests(at);
     }
@@ -329,7 +333,7 @@ impl World {
     fn prepare(&mut self, at: usize, request: Request, intent: Intent) -> (usize, Rc<str>) {
         let radio = &self.radios[at];
         let number =
-            self.model.note_request(at, radio.user, intent, radio.place, radio.clock_error, self.now);
+            self.model.note_request(at, radio.user, intent, radio.place, radio.error_of_fix, self.now);
         let Request { method, headers, body, .. } = request;
         let request = Outgoing {
             method,

@@ -71,6 +71,19 @@ fn a_client_that_the_network_deregistered_is_offered_the_cancellation() {
     w.is_told("bob", Notice::Cancellation);
 }
 
+#[test]
+fn a_client_whose_public_id_is_cleared_during_an_alert_gets_the_cancellation() {
+    let w = &mut yard_with_tokens(Options::default());
+    w.affiliate("bob", &["yard"]);
+    ANN.raises_an_alert(w);
+    w.is_told("bob", Notice::Alert);
+    w.answers_are_on_record();
+    needs_authorisation(w, "bob");
+    w.awaits_rows("SELECT FROM affiliations WHERE \"user\" = 'bob'", 0);
+    ANN.sends(w, CANCEL).is(200);
+    w.is_told("bob", Notice::Cancellation);
+}
+
 fn bob_lapses_in_an_area() -> World {
     let mut w = yard();
     w.put("/areas/yard", area("group"));

@@ -7,11 +7,13 @@ pub mod replay;
 use chrono::SubsecRound;
 use mcx_migrations::entities::area;
 use mcx_model::{Area, Follow, FunctionalAlias, Group, Id, Invalid, Line, User};
-use sea_orm::DatabaseTransaction;
+use sea_orm::{ConnectionTrait, DatabaseTransaction};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::lines::cut_stretches;
 use crate::{
+    database::{row, sql},
+    error,
     listing::{BY_GROUP, Filter},
     provisioning::{
         Fault, Reference, Resource,
@@ -67,6 +69,14 @@ standard_routes! {
         SEARCH, SERVING, BY_GROUP,
         Filter::new("kind", "Only this kind.", "t.kind = $").of(&["group", "emergency-alert", "ad-hoc"]),
     ],
+}
+
+/// How many emergency alert areas name a group on which this server refuses every alert.
+pub async fn count_ineffective_alert_areas(database: &impl ConnectionTrait) -> error::Result<u32> {
+    let query = r#"SELECT to_json(count(*)) FROM areas a JOIN groups g ON g.id = a."group"
+        WHERE a.kind = 'emergency-alert' AND g.controlling_psi IS NULL
+        AND (NOT g.emergency_alerts OR g.preconfigured_group_use_only)"#;
+    Ok(row(database, sql(query, [])).await?.unwrap_or_default())
 }
 
 pub fn router() -> OpenApiRouter<App> {

@@ -1,5 +1,6 @@
 //! The whole configuration as one document, applied atomically.
 
+mod repeated_keys;
 pub mod sheet;
 
 use std::collections::BTreeMap;
@@ -218,7 +219,8 @@ fn document(bytes: &[u8], encoding: Option<&str>) -> anyhow::Result<Value> {
     let text = mcx_geodata::text::decode(bytes, encoding)?;
     anyhow::ensure!(!text.trim().is_empty(), "the document is empty");
     if text.trim_start().starts_with('{') {
-        return serde_json::from_str(&text)
+        return repeated_keys::refuse_repeated_keys(&text)
+            .and_then(|()| serde_json::from_str(&text))
             .map_err(|error| anyhow::anyhow!("the document is not valid JSON: {error}"));
     }
     // The default budget is for small files. Aliases stay limited, so the text still bounds the size.

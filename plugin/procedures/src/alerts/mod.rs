@@ -324,7 +324,9 @@ fn is_earlier(alert: &Alert, withdrawal: &Withdrawal) -> bool {
     // A node of release a03b770 stamps by the time of day, which the others' stamps may be far ahead of.
     let is_stamped_by_time = (Time::from(alert.stamp()) - alert.raised_at).abs() < TimeDelta::seconds(1);
     let withdrawn_at = withdrawal.expires_at - TimeDelta::seconds(WITHDRAWAL_LIFETIME_S.into());
-    alert.stamp() < withdrawal.until && !(is_stamped_by_time && alert.raised_at > withdrawn_at)
+    // An ad hoc group is never used again, so only an alert on a real group can be a new one.
+    let may_be_newer = alert.group.is_some() && is_stamped_by_time && alert.raised_at > withdrawn_at;
+    alert.stamp() < withdrawal.until && !may_be_newer
 }
 
 /// An alert with nothing but who raises it, and where.

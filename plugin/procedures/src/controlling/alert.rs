@@ -1,5 +1,7 @@
 //! Emergency alerts and their cancellation (§12.1.3; TS 24.282 §16.2.3).
 
+use std::sync::Arc;
+
 use mcx_model::{Group, Id, Permission};
 use mcx_wire::{Refusal, Response, Service, Uri, info::Info, location::Report};
 
@@ -193,11 +195,13 @@ impl Controlling<'_> {
         let EmergencyRequest { from, info, .. } = request;
         for alert in self.alerts.targeted(from.user().service, &target) {
             self.alerts.cancel(self.step, &alert, cancellation.clone());
-            let is_other_device = alert
-                .client_id
-                .as_ref()
-                .zip(info.client_id.as_ref())
-                .is_some_and(|(raiser, own)| raiser != own);
+            // The receipt names one device. Another at its address may have raised this alert or an earlier one.
+            let is_from_other_device = |raised: &Arc<Alert>| {
+                let devices = raised.client_id.as_ref().zip(info.client_id.as_ref());
+                raised.address == alert.address && devices.is_some_and(|(raiser, own)| raiser != own)
+            };
+            let is_other_device =
+                self.alerts.history(alert.service, &alert.series()).any(is_from_other_device);
             let gets_receipt = alert.raiser().as_ref() == Some(&from.client)
                 && !is_other_device
                 && info.request_uri.as_ref() == Some(&alert.group_uri);

@@ -6,6 +6,7 @@ use mcx_wire::info::Info;
 
 use super::Controlling;
 use crate::{
+    clients::Standing,
     messages::EmergencyRequest,
     notices::Message,
     records::{Alert, Client, OwnAlert, Series},
@@ -57,23 +58,32 @@ impl Controlling<'_> {
         self.outstanding_from(client).iter().for_each(|alert| self.confirm_alert(alert));
     }
 
-    /// Tells a client once more how a series stands, if it is its user's own.
-    pub(crate) fn repeat_own_alert(&mut self, client: &Client, series: &Series) {
+    /// Confirms the client's outstanding alerts in the series again, and says whether it has any.
+    pub(crate) fn confirm_series_again(&mut self, client: &Client, series: &Series) -> bool {
         let mut own = self.outstanding_from(client);
         own.retain(|alert| alert.series() == *series);
         own.iter().for_each(|alert| self.confirm_alert(alert));
+        !own.is_empty()
+    }
+
+    /// Tells a client once more how a series stands, if it is its user's own.
+    pub(crate) fn repeat_own_alert(&mut self, client: &Client, series: &Series) {
+        if self.confirm_series_again(client, series) {
+            return;
+        }
         let latest = self.alerts.history(client.user.service, series).next();
-        if let Some(alert) = latest.filter(|alert| own.is_empty() && alert.originator == client.user.id) {
+        if let Some(alert) = latest.filter(|alert| alert.originator == client.user.id) {
             self.deliveries.tell_raiser(self.step, client, alert);
         }
     }
 
     fn outstanding_from(&self, client: &Client) -> Vec<Arc<Alert>> {
-        self.alerts
-            .raised_by(&client.user)
-            .filter(|alert| alert.address.as_ref() == Some(&client.address))
-            .cloned()
-            .collect()
+        let renumbered = Standing::Renumbered(client.address.clone());
+        let is_the_client = |raiser: Client| {
+            raiser == *client || self.clients.standing(self.directory, &raiser) == renumbered
+        };
+        let raised = self.alerts.raised_by(&client.user);
+        raised.filter(|alert| alert.raiser().is_some_and(is_the_client)).cloned().collect()
     }
 
     fn queue_receipt(&mut self, client: &Client, series: &Series, info: Info, own_alert: Option<OwnAlert>) {

@@ -9,7 +9,7 @@ mod progress;
 mod store;
 mod windows;
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use chrono::TimeDelta;
 use mcx_wire::{Outgoing, Response, Service, Time, Uri, body::Body};
@@ -35,6 +35,9 @@ use crate::{
 /// How long a cancellation is offered to a client that never answers.
 const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
 
+/// When news of an alert takes longer than this to come, this node may have acted without it meanwhile.
+pub(crate) const LATE_NEWS: Duration = Duration::from_secs(2);
+
 /// What deliveries depend on.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
@@ -49,6 +52,8 @@ pub(crate) struct View<'a> {
 pub(crate) struct Deliveries {
     store: Store,
     windows: Windows,
+    /// The ends of their users' own alerts that clients were sent within [`LATE_NEWS`], by uptime.
+    own_ends: VecDeque<(Duration, Client, Series)>,
 }
 
 /// One client and one series, being brought up to date.
@@ -328,6 +333,18 @@ impl Deliveries {
                 (event.alert, event.group, event.latency_s) = (Some(sent.alert), group, Some(latency_s));
             });
         }
+    }
+
+    /// Notes that a request which told the client of the end of its user's own alert has just ended.
+    pub(crate) fn note_own_end(&mut self, step: &Step, client: Client, series: Series) {
+        while self.own_ends.pop_front_if(|(at, ..)| *at + LATE_NEWS < step.uptime()).is_some() {}
+        self.own_ends.push_back((step.uptime(), client, series));
+    }
+
+    /// The user's clients that were told of the end of their own alert in the series a moment ago.
+    pub(crate) fn just_told_of_own_end(&self, step: &Step, series: &Series) -> Vec<Client> {
+        let recent = self.own_ends.iter().rev().take_while(|(at, ..)| *at + LATE_NEWS >= step.uptime());
+        recent.filter(|(.., told)| told == series).map(|(_, client, _)| client.clone()).collect()
     }
 
     fn save(&mut self, step: &mut Step, row: Delivery, occasion: Occasion) {

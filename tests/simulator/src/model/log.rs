@@ -44,7 +44,7 @@ pub struct Sent {
     pub radio: usize,
     pub user: usize,
     pub intent: Intent,
-    /// Where the radio was, and how wrong its clock.
+    /// Where the radio was, and how wrong the date of its fix.
     pub place: usize,
     pub clock_error: TimeDelta,
     pub at: Duration,

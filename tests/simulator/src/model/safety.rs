@@ -1,6 +1,9 @@
 //! What each radio has been told, and the rules that hold at every step.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use mcx_model::AreaKind;
 use mcx_ue::{Purpose, Received};
@@ -8,6 +11,9 @@ use mcx_wire::{Uri, info::Info};
 
 use super::log::Intent;
 use crate::{provisioning::number_in, world::World};
+
+/// How long two nodes take to agree which of them serves a radio, with a slow Postgres.
+const HAND_OVER: Duration = Duration::from_secs(2);
 
 /// A group's URI and an originator's.
 pub type Series = (String, String);
@@ -101,8 +107,9 @@ impl World {
         }
         if let Some(number) = request {
             let sent = &self.model.requests[number];
-            let (was_refused, was_split) =
-                (sent.effective().next().is_none(), self.model.splits.overlap(sent.at, self.now));
+            let was_refused = sent.effective().next().is_none();
+            let was_split =
+                self.model.splits.overlap(sent.at, self.now) || self.is_being_handed_over(radio, sent.at);
             // Two nodes that each take a copy make two alerts of it.
             let is_one_alert = sent.effective().count() == 1;
             if was_refused {
@@ -112,6 +119,16 @@ impl World {
             }
         }
         self.radios[radio].beliefs.alerts.insert(series, request);
+    }
+
+    /// With a slow Postgres, the node that a radio has left and the one that it has come to both send to it.
+    fn is_being_handed_over(&self, radio: usize, since: Duration) -> bool {
+        let from = since.saturating_sub(HAND_OVER);
+        let reports = self.model.requests.iter().filter(|sent| sent.user == self.radios[radio].user);
+        let mut executions: Vec<_> = reports.flat_map(|sent| &sent.executions).collect();
+        executions.sort_by_key(|execution| execution.at);
+        self.conditions.is_postgres_slow
+            && executions.windows(2).any(|pair| pair[1].at >= from && pair[0].node != pair[1].node)
     }
 
     fn hear_end(&mut self, radio: usize, series: &Series) {

@@ -222,9 +222,14 @@ impl World {
         let (radio, all) = (&self.radios[at], &self.provisioning);
         let name = &radio.client_id;
         for group in 0..GROUPS {
-            let is_held = record.affiliated_at(radio, group).contains(&&**name);
+            let held_by = record.affiliated_at(radio, group);
+            let is_held = held_by.contains(&&**name);
+            // The operator's affiliation of an address with no known client ID serves its radio too.
+            let is_held_by_address = held_by.contains(&radio.address.as_str());
             let is_possible = if all.is_member(radio.user, group) {
-                self.may_holding_end(&record.postgres, at, Holding::Group(group), is_held)
+                let may_end =
+                    |is_held| self.may_holding_end(&record.postgres, at, Holding::Group(group), is_held);
+                may_end(is_held) || (is_held_by_address && may_end(true))
             } else {
                 !is_held
             };

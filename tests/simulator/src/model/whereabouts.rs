@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, time::Duration};
 use mcx_ue::Purpose;
 
 use super::log::{Disturbance, Intent, Sent};
-use crate::world::World;
+use crate::{radio::AUTHORISATION, world::World};
 
 /// A position is written behind within this time.
 const WRITE_BEHIND: Duration = Duration::from_secs(2);
@@ -66,7 +66,25 @@ impl World {
         // The position of one of two devices is lost if two nodes write theirs at once.
         let is_rivalled = self.radios[sent.radio].has_twin
             && self.has_moved_between_nodes(sent.user, execution.at.saturating_sub(WRITE_BEHIND), safe_at);
-        execution.status == Some(200) && !is_lost && !is_rivalled && is_clock_followed(fixes, at)
+        execution.status == Some(200)
+            && !is_lost
+            && !is_rivalled
+            && self.are_twins_known(sent.radio, execution.at)
+            && is_clock_followed(fixes, at)
+    }
+
+    /// A node keeps no more tracks at an address than it knows client IDs there.
+    fn are_twins_known(&self, radio: usize, now: Duration) -> bool {
+        let is_authorised = |twin: usize| {
+            let own = self.model.requests.iter().filter(|sent| sent.radio == twin);
+            let mut grants = own
+                .filter(|sent| sent.intent == Intent::Other(Purpose::Authorise))
+                .filter_map(Sent::accepted);
+            grants.any(|grant| (grant.at..grant.at + AUTHORISATION).contains(&now))
+        };
+        let mut twins =
+            (0..self.radios.len()).filter(|&other| self.radios[other].address == self.radios[radio].address);
+        !self.radios[radio].has_twin || twins.all(is_authorised)
     }
 
     fn has_moved_between_nodes(&self, user: usize, from: Duration, to: Duration) -> bool {

@@ -203,8 +203,13 @@ impl World {
             (now - process.booted, wall_clock, None);
         process.io.looks_at_the_clock.set(0);
         process.io.can_save_positions = process.threads.can_save_positions();
+        let was_serving = process.io.is_serving;
         let due = process.booted + process.engine.turn(&mut process.io);
+        let has_begun_to_reload = was_serving && !process.io.is_serving;
         let (outputs, has_died) = (std::mem::take(&mut process.io.outputs), process.io.fuse == Some(0));
+        if has_begun_to_reload {
+            self.model.note_memory_lost(node, now);
+        }
         outputs.into_iter().for_each(|output| self.carry_out(node, output));
         if has_died {
             let downtime = self.downtime();
