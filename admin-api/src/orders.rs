@@ -42,6 +42,9 @@ pub async fn carry_out(database: &DatabaseConnection, order: &Order) -> Result<O
             return outcome.map_err(|why| Problem::new(StatusCode::CONFLICT, why));
         }
     }
+    // Should Postgres's clock be set back, the order must not come to life again.
+    let withdraw = "UPDATE orders SET expires_at = 'epoch' WHERE id = $1 AND outcome IS NULL";
+    database.execute_raw(sql(withdraw, [id])).await?;
     Err(unavailable("no node confirmed the action in time"))
 }
 

@@ -392,7 +392,7 @@ impl Clients {
         let counts = self.bindings.apply(step, update, origin);
         if let Some(binding) = repaired.filter(|_| counts) {
             if let Some(contact) = self.contact(&binding.entity().at(&binding.address)).cloned() {
-                self.contacts.put(step, Contact { configured: None, ..contact });
+                self.contacts.amend(step, Contact { configured: None, ..contact });
             }
             self.bindings.amend(step, binding);
         }

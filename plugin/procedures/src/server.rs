@@ -461,8 +461,11 @@ impl Server {
         match transaction.purpose {
             Purpose::Alert(sent) => {
                 let (client, series, alert) = (sent.client(), sent.series(), self.alerts.get(&sent.alert));
-                let is_own_end = sent.state == Progress::Cancelling
-                    && alert.is_some_and(|alert| alert.originator == client.user.id);
+                let is_own = match (alert, self.directory.users().of(&client.user)) {
+                    (Some(alert), _) => alert.originator == client.user.id,
+                    (None, profile) => profile.is_some_and(|profile| profile.mc_id == series.originator),
+                };
+                let is_own_end = is_own && sent.state == Progress::Cancelling;
                 let group = alert.and_then(|alert| alert.group.clone());
                 self.deliveries.handle_response(step, *sent, group, &response);
                 // It may have overtaken another node's receipt for a newer alert, known here by now or soon.

@@ -71,10 +71,11 @@ standard_routes! {
     ],
 }
 
-/// How many emergency alert areas name a group on which this server refuses every alert.
+/// How many emergency alert areas name a group on which this server refuses every alert. The API
+/// cannot tell whose a `controlling_psi` is, so a group that has one does not count.
 pub async fn count_ineffective_alert_areas(database: &impl ConnectionTrait) -> error::Result<u32> {
     let query = r#"SELECT to_json(count(*)) FROM areas a JOIN groups g ON g.id = a."group"
-        WHERE a.kind = 'emergency-alert' AND g.controlling_psi IS NULL
+        WHERE a.kind = 'emergency-alert' AND g.controlling_psi IS NULL AND coalesce(a.valid_until > now(), true)
         AND (NOT g.emergency_alerts OR g.preconfigured_group_use_only)"#;
     Ok(row(database, sql(query, [])).await?.unwrap_or_default())
 }

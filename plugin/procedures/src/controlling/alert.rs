@@ -182,7 +182,9 @@ impl Controlling<'_> {
                 self.tell_raiser(&superseded);
             }
         }
-        self.confirm_alert(&alert);
+        if let Some(raiser) = alert.raiser() {
+            self.confirm_alert(&raiser, &alert);
+        }
     }
 
     /// Ends the alerts of `target`: those known here at once, and any other when it becomes known.

@@ -16,8 +16,7 @@ use crate::{
 const RECEIPT_LIFETIME_S: u32 = 86_400;
 
 impl Controlling<'_> {
-    pub(super) fn confirm_alert(&mut self, alert: &Alert) {
-        let Some(raiser) = alert.raiser() else { return };
+    pub(super) fn confirm_alert(&mut self, raiser: &Client, alert: &Alert) {
         let indicators = match alert.group {
             Some(_) => Info { alert_ind: Some(true), alert_ind_rcvd: Some(true), ..Info::default() },
             None => Info {
@@ -29,7 +28,7 @@ impl Controlling<'_> {
         };
         let own_alert = Some(OwnAlert { series: alert.series(), stands: true });
         self.queue_receipt(
-            &raiser,
+            raiser,
             &alert.series(),
             // Its end will name this MC ID, so a radio that has been given another must not take it for its own.
             Info {
@@ -55,14 +54,14 @@ impl Controlling<'_> {
 
     /// A client that has restarted has forgotten its own alerts too, and could not cancel them.
     pub(crate) fn confirm_alerts_again(&mut self, client: &Client) {
-        self.outstanding_from(client).iter().for_each(|alert| self.confirm_alert(alert));
+        self.outstanding_from(client).iter().for_each(|alert| self.confirm_alert(client, alert));
     }
 
     /// Confirms the client's outstanding alerts in the series again, and says whether it has any.
     pub(crate) fn confirm_series_again(&mut self, client: &Client, series: &Series) -> bool {
         let mut own = self.outstanding_from(client);
         own.retain(|alert| alert.series() == *series);
-        own.iter().for_each(|alert| self.confirm_alert(alert));
+        own.iter().for_each(|alert| self.confirm_alert(client, alert));
         !own.is_empty()
     }
 
@@ -77,6 +76,7 @@ impl Controlling<'_> {
         }
     }
 
+    /// With those that it raised under the user's earlier `public_id`.
     fn outstanding_from(&self, client: &Client) -> Vec<Arc<Alert>> {
         let renumbered = Standing::Renumbered(client.address.clone());
         let is_the_client = |raiser: Client| {

@@ -9,7 +9,7 @@ use mcx_model::AreaKind;
 use mcx_ue::{Purpose, Received};
 use mcx_wire::{Uri, info::Info};
 
-use super::log::Intent;
+use super::log::{Intent, Sent};
 use crate::{provisioning::number_in, world::World};
 
 /// How long two nodes take to agree which of them serves a radio, with a slow Postgres.
@@ -108,8 +108,7 @@ impl World {
         if let Some(number) = request {
             let sent = &self.model.requests[number];
             let was_refused = sent.effective().next().is_none();
-            let was_split =
-                self.model.splits.overlap(sent.at, self.now) || self.is_being_handed_over(radio, sent.at);
+            let was_split = self.model.splits.overlap(sent.at, self.now) || self.is_being_handed_over(radio);
             // Two nodes that each take a copy make two alerts of it.
             let is_one_alert = sent.effective().count() == 1;
             if was_refused {
@@ -122,10 +121,11 @@ impl World {
     }
 
     /// With a slow Postgres, the node that a radio has left and the one that it has come to both send to it.
-    fn is_being_handed_over(&self, radio: usize, since: Duration) -> bool {
-        let from = since.saturating_sub(HAND_OVER);
-        let reports = self.model.requests.iter().filter(|sent| sent.user == self.radios[radio].user);
-        let mut executions: Vec<_> = reports.flat_map(|sent| &sent.executions).collect();
+    fn is_being_handed_over(&self, radio: usize) -> bool {
+        let from = self.now.saturating_sub(HAND_OVER);
+        let is_from_here = |sent: &&Sent| self.radios[sent.radio].address == self.radios[radio].address;
+        let requests = self.model.requests.iter().filter(is_from_here);
+        let mut executions: Vec<_> = requests.flat_map(|sent| &sent.executions).collect();
         executions.sort_by_key(|execution| execution.at);
         self.conditions.is_postgres_slow
             && executions.windows(2).any(|pair| pair[1].at >= from && pair[0].node != pair[1].node)

@@ -80,7 +80,8 @@ impl World {
             let mut grants = own
                 .filter(|sent| sent.intent == Intent::Other(Purpose::Authorise))
                 .filter_map(Sent::accepted);
-            grants.any(|grant| (grant.at..grant.at + AUTHORISATION).contains(&now))
+            let lifetime = if self.radios[twin].has_token { AUTHORISATION } else { now };
+            grants.any(|grant| (grant.at..grant.at + lifetime).contains(&now))
         };
         let mut twins =
             (0..self.radios.len()).filter(|&other| self.radios[other].address == self.radios[radio].address);
