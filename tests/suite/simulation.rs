@@ -135,6 +135,13 @@ impl Simulation {
         );
     }
 
+    /// A restart beside another node, with a journal that began then.
+    pub fn restart_with_journal(&mut self, since: Time) {
+        self.restart();
+        self.server.repeat_alerts_from_outage(since.into());
+        self.pass(0.0);
+    }
+
     pub fn catch_up(&mut self) {
         self.is_behind = false;
         self.pass(0.0);

@@ -54,7 +54,7 @@ impl<J: Journal> Committer<J> {
             is_full: false,
             is_failing: false,
             is_stalled: false,
-            news: Vec::new(),
+            news: recovered.first().map(|batch| News::Recovered(batch.at)).into_iter().collect(),
         }
     }
 

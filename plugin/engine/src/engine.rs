@@ -72,6 +72,8 @@ pub struct Engine {
     intake: Intake,
     commits: CommitQueue,
     is_stalled: bool,
+    /// Where the journal of the last run began, until this one serves.
+    recovered_since: Option<Stamp>,
     pacer: Pacer,
     /// Absent while loading.
     peers: Option<Peers>,
@@ -105,6 +107,7 @@ impl Engine {
             intake: Intake::default(),
             commits: CommitQueue::default(),
             is_stalled: false,
+            recovered_since: None,
             pacer: Pacer::new(capacity),
             peers: None,
             bulletins: Bulletins::default(),
@@ -236,6 +239,7 @@ impl Engine {
             News::Committed(number) => self.commits.set_committed(number),
             News::Stalled(is_stalled) => (self.is_stalled, self.next_review) = (is_stalled, Duration::ZERO),
             News::Full(number) => self.commits.set_full(Some(number)),
+            News::Recovered(since) => self.recovered_since = Some(since),
             News::CaughtUp => self.commits.set_full(None),
             News::Lost => {
                 self.start_afresh(host);
@@ -334,6 +338,11 @@ impl Engine {
         if matches!(self.phase, Phase::Joining(deadline) if may_start(deadline)) {
             self.phase = Phase::Serving;
             self.server.start();
+            if let Some(since) = self.recovered_since.take()
+                && self.peers.as_ref().is_some_and(Peers::has_others)
+            {
+                self.server.repeat_alerts_from_outage(since);
+            }
             std::mem::take(&mut self.early_inputs).into_iter().for_each(|input| self.take_input(host, input));
             host.set_serving(true);
             log::info!("node {} is serving", self.settings.node);

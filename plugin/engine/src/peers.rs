@@ -200,6 +200,11 @@ impl Peers {
         now < self.read_at + DEAD_AFTER
     }
 
+    /// Whether any other node is on record, alive or not.
+    pub(crate) fn has_others(&self) -> bool {
+        !self.nodes.is_empty()
+    }
+
     pub(crate) fn alive(&self) -> impl Iterator<Item = &Id> {
         self.nodes.iter().filter(|(_, node)| node.is_alive).map(|(id, _)| id)
     }

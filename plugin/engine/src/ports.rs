@@ -121,6 +121,8 @@ pub type RowKey = (&'static str, String);
 /// What the store tells the engine.
 #[derive(Debug)]
 pub enum News {
+    /// The last run has left a journal, which begins at this stamp.
+    Recovered(Stamp),
     /// Batches up to this number will survive a crash.
     Durable(u64),
     /// Batches up to this number are in Postgres.

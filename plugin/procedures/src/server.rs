@@ -238,6 +238,13 @@ impl Server {
         self.scheduler().touch_all_that_is_due();
     }
 
+    /// Call after a start with a journal that began at `since`, if there are other nodes. What the last
+    /// run sent before it noticed the outage has no doubt, and another node may have contradicted it.
+    pub fn repeat_alerts_from_outage(&mut self, since: Stamp) {
+        self.deliveries.repeat_delivered_around(&mut self.step, since);
+        self.pass_on_changes();
+    }
+
     pub fn take_effects(&mut self) -> Vec<Effect> {
         self.step.take_effects()
     }

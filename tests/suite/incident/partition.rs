@@ -164,3 +164,26 @@ fn no_action_of_the_api_falls_to_a_cut_off_node() {
         w.is_told("bob", Notice::Cancellation);
     }
 }
+
+/// Another node may have sent an all-clear since, for an earlier alert of the same user.
+#[test]
+fn after_a_crash_the_alerts_delivered_before_the_outage_was_noticed_are_sent_again() {
+    let w = &mut World::pure();
+    w.yard();
+    w.affiliate("bob", &["yard"]);
+    let mut alerts = |originator: &str| {
+        w.simulation().pass(10.0);
+        w.emergency(originator, "yard", RAISE).is(200);
+        let simulation = w.simulation();
+        while let Some((number, _)) = simulation.sent.pop_front() {
+            simulation.answer(number, 200);
+        }
+        simulation.now
+    };
+    alerts("cy");
+    let outage = alerts("ann");
+    w.simulation().restart_with_journal(outage);
+    let to_bob = w.simulation().sent.iter().filter(|(_, request)| request.starts_with("MESSAGE sip:bob@"));
+    let from_ann: Vec<bool> = to_bob.map(|(_, request)| request.contains("sip:ann@mcx.example")).collect();
+    assert_eq!(from_ann, [true]);
+}

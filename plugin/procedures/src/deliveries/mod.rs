@@ -38,6 +38,9 @@ const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
 /// When news of an alert takes longer than this to come, this node may have acted without it meanwhile.
 pub(crate) const LATE_NEWS: Duration = Duration::from_secs(2);
 
+/// A node notices an outage within 3 s, and a batch is stamped a little later than its rows.
+const UNNOTICED_OUTAGE: Duration = Duration::from_secs(4);
+
 /// What deliveries depend on.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
@@ -381,6 +384,15 @@ impl Deliveries {
             rows.push(Delivery { sender: None, ..told.clone() });
         }
         rows.into_iter().for_each(|row| self.put_again(step, row));
+    }
+
+    /// Has the alerts sent again that were delivered around the start of an outage.
+    pub(crate) fn repeat_delivered_around(&mut self, step: &mut Step, start: Stamp) {
+        let is_near = |stamp: Stamp| stamp.since(start).max(start.since(stamp)) <= UNNOTICED_OUTAGE;
+        let all = self.users().flat_map(|user| self.of(user));
+        let doubtful: Vec<Delivery> =
+            all.filter(|row| row.state == Progress::Delivered && is_near(row.stamp())).cloned().collect();
+        doubtful.into_iter().for_each(|row| self.put_again(step, row));
     }
 
     /// Stores the delivery as one that has yet to get through.
