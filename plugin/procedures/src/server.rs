@@ -468,11 +468,12 @@ impl Server {
         match transaction.purpose {
             Purpose::Alert(sent) => {
                 let (client, series, alert) = (sent.client(), sent.series(), self.alerts.get(&sent.alert));
-                let is_own = match (alert, self.directory.users().of(&client.user)) {
-                    (Some(alert), _) => alert.originator == client.user.id,
-                    (None, profile) => profile.is_some_and(|profile| profile.mc_id == series.originator),
+                let has_the_mc_id = || {
+                    let profile = self.directory.users().of(&client.user);
+                    profile.is_some_and(|profile| profile.mc_id == series.originator)
                 };
-                let is_own_end = is_own && sent.state == Progress::Cancelling;
+                let is_own_end = sent.state == Progress::Cancelling
+                    && alert.map_or_else(has_the_mc_id, |alert| alert.originator == client.user.id);
                 let group = alert.and_then(|alert| alert.group.clone());
                 self.deliveries.handle_response(step, *sent, group, &response);
                 // It may have overtaken another node's receipt for a newer alert, known here by now or soon.
