@@ -274,6 +274,15 @@ impl Engine {
         // With no other node to take them from, stamps start from Postgres's time of day.
         let now = self.clock.now(host.uptime());
         self.server.observe((reading.time + (now.uptime - reading.answered)).into(), now);
+        // Stamps that are ahead of the time of day must go on counting while no node is running. A dead
+        // node's journal may hold stamps from after its last heartbeat.
+        for node in reading.nodes.iter().filter(|node| !node.is_live) {
+            let Some(pulse) = &node.pulse else { continue };
+            let lead = pulse.stamp.since(node.seen_at.into());
+            if lead > TICK {
+                self.server.observe((reading.time + lead).into(), now);
+            }
+        }
         self.note_reading(reading, now.uptime);
         self.peers =
             Some(Peers::new(self.settings.node.clone(), self.run, reading, self.stamp(host), now.uptime));

@@ -362,10 +362,14 @@ impl Clients {
             let started = Some(step.stamp());
             self.bindings.put(step, Binding { address: address.clone(), started, ..binding });
         }
-        let is_known = self.contact(&client.user.at(address)).is_some();
-        if !is_known && let Some(contact) = self.contact(client).cloned() {
-            self.contacts.put(step, Contact { address: address.clone(), authorised: Some(false), ..contact });
-        }
+        let Some(old) = self.contact(client).cloned() else { return };
+        let moved = match self.contact(&client.user.at(address)) {
+            None => Contact { address: address.clone(), authorised: Some(false), ..old },
+            // It has been heard from at the new address, but has not reported from there yet.
+            Some(new) if new.checkpoint.is_none() => Contact { checkpoint: old.checkpoint, ..new.clone() },
+            Some(_) => return,
+        };
+        self.contacts.put(step, moved);
     }
 
     pub(crate) fn forget(&mut self, step: &mut Step, client: &Client) {

@@ -15,6 +15,7 @@
 // Plain data, and what every part writes with.
 mod time;
 
+mod recently_told;
 mod records;
 
 mod effect;

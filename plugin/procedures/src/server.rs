@@ -21,7 +21,7 @@ use crate::{
     clients::{Clients, Originator, Standing},
     cluster::{Cluster, Membership, Role},
     controlling::{Controlling, OrderRow},
-    deliveries::{self, Deliveries, LATE_NEWS},
+    deliveries::{self, Deliveries},
     directory::{Directory, Settings},
     doubts::Doubts,
     effect::{Effect, Position, Ticket},
@@ -34,6 +34,7 @@ use crate::{
     participating::{Participating, Routed},
     positions::{Located, Positions, Shortcut, Slot},
     publications::Publications,
+    recently_told::{LATE_NEWS, RecentlyTold},
     records::{Alert, Belief, Changed, Client, Entity, Filed, Progress, Record, Update},
     scheduler::Scheduler,
     sending::{Purpose, Sending, Topic},
@@ -78,6 +79,7 @@ pub struct Server {
     area_notices: AreaNotices,
     deliveries: Deliveries,
     doubts: Doubts,
+    recently_told: RecentlyTold,
     location_queries: LocationQueries,
     subscriptions: Subscriptions,
     agenda: Agenda,
@@ -208,6 +210,7 @@ impl Server {
             area_notices: AreaNotices::default(),
             deliveries: Deliveries::default(),
             doubts: Doubts::default(),
+            recently_told: RecentlyTold::default(),
             location_queries: LocationQueries::default(),
             subscriptions: Subscriptions::default(),
             agenda: Agenda::default(),
@@ -478,15 +481,22 @@ impl Server {
                 self.deliveries.handle_response(step, *sent, group, &response);
                 // It may have overtaken another node's receipt for a newer alert, known here by now or soon.
                 if is_own_end && !self.controlling().confirm_series_again(&client, &series) {
-                    self.deliveries.note_own_end(&self.step, client, series);
+                    self.recently_told.note(&self.step, client, series);
                 }
             }
             Purpose::Area(sent) => self.area_notices.handle_response(step, *sent, &response),
             Purpose::Notice(sent) => {
                 let was_claimed = self.notices.handle_response(step, &sent, &response);
+                let Some(own) = &sent.own_alert else { return };
+                let client = sent.entity().at(&sent.address);
+                let is_outdated = own.stands != self.alerts.current(sent.service, &own.series).is_some()
+                    && self.notices.receipts(&client, &own.series).next().is_none()
+                    && self.deliveries.at(&client, &own.series).next().is_none();
                 // Another node may have sent a newer receipt meanwhile, so the present state is sent again.
-                if !was_claimed && let Some(own) = &sent.own_alert {
-                    self.controlling().repeat_own_alert(&sent.entity().at(&sent.address), &own.series);
+                if !was_claimed || (is_outdated && !self.cluster.is_alone()) {
+                    self.controlling().repeat_own_alert(&client, &own.series);
+                } else {
+                    self.recently_told.note(&self.step, client, own.series.clone());
                 }
             }
             Purpose::Configuration { client, digest } if response.is_success() => {
@@ -639,9 +649,9 @@ impl Server {
         {
             self.controlling().repeat_own_alert(&raiser, &alert.series());
         }
-        if is_news && alert.is_outstanding() {
-            for client in self.deliveries.just_told_of_own_end(&self.step, &alert.series()) {
-                self.controlling().confirm_series_again(&client, &alert.series());
+        if is_news {
+            for client in self.recently_told.after(alert.stamp(), &alert.series()) {
+                self.controlling().repeat_own_alert(&client, &alert.series());
             }
         }
         counts

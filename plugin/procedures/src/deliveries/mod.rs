@@ -9,7 +9,7 @@ mod progress;
 mod store;
 mod windows;
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use chrono::TimeDelta;
 use mcx_wire::{Outgoing, Response, Service, Time, Uri, body::Body};
@@ -35,9 +35,6 @@ use crate::{
 /// How long a cancellation is offered to a client that never answers.
 const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
 
-/// When news of an alert takes longer than this to come, this node may have acted without it meanwhile.
-pub(crate) const LATE_NEWS: Duration = Duration::from_secs(2);
-
 /// A node notices an outage within 3 s, and a batch is stamped a little later than its rows.
 const UNNOTICED_OUTAGE: Duration = Duration::from_secs(4);
 
@@ -55,8 +52,6 @@ pub(crate) struct View<'a> {
 pub(crate) struct Deliveries {
     store: Store,
     windows: Windows,
-    /// The ends of their users' own alerts that clients were sent within [`LATE_NEWS`], by uptime.
-    own_ends: VecDeque<(Duration, Client, Series)>,
 }
 
 /// One client and one series, being brought up to date.
@@ -330,24 +325,19 @@ impl Deliveries {
         let held =
             self.at(&client, &sent.series()).find(|row| row.alert == sent.alert).unwrap_or(&sent).clone();
         self.save(step, held.when_answered(&sent, response, step.time()), Occasion::Transaction);
+        if sent.state == Progress::Cancelling {
+            // It may have come after a later alert of the series, which another node has sent meanwhile.
+            let delivered = self.at(&client, &sent.series()).filter(|row| row.state == Progress::Delivered);
+            for later in delivered.cloned().collect::<Vec<_>>() {
+                self.put_again(step, later);
+            }
+        }
         if response.is_success() && sent.state == Progress::Pending {
             let latency_s = (step.time() - sent.due_at).as_seconds_f64().max(0.0);
             step.emit(EventKind::AlertDelivered, &client.user, |event| {
                 (event.alert, event.group, event.latency_s) = (Some(sent.alert), group, Some(latency_s));
             });
         }
-    }
-
-    /// Notes that a request which told the client of the end of its user's own alert has just ended.
-    pub(crate) fn note_own_end(&mut self, step: &Step, client: Client, series: Series) {
-        while self.own_ends.pop_front_if(|(at, ..)| *at + LATE_NEWS < step.uptime()).is_some() {}
-        self.own_ends.push_back((step.uptime(), client, series));
-    }
-
-    /// The user's clients that were told of the end of their own alert in the series a moment ago.
-    pub(crate) fn just_told_of_own_end(&self, step: &Step, series: &Series) -> Vec<Client> {
-        let recent = self.own_ends.iter().rev().take_while(|(at, ..)| *at + LATE_NEWS >= step.uptime());
-        recent.filter(|(.., told)| told == series).map(|(_, client, _)| client.clone()).collect()
     }
 
     fn save(&mut self, step: &mut Step, row: Delivery, occasion: Occasion) {
