@@ -7,13 +7,16 @@
 use std::time::Duration;
 
 use chrono::{SubsecRound, TimeDelta};
-use mcx_procedures::Now;
+use mcx_procedures::{Now, Stamp};
 use mcx_wire::Time;
 
 use crate::Reading;
 
 /// Clocks that differ by more than this are reported.
 const TOLERANCE: TimeDelta = TimeDelta::seconds(2);
+
+/// A stamp that is ahead of its heartbeat's time by less than this is taken to be level with it.
+const LEAST_LEAD: Duration = Duration::from_millis(500);
 
 /// Each clock is kept as the time of day at which the uptime was zero.
 pub(crate) struct Clock {
@@ -69,6 +72,25 @@ impl Clock {
     }
 }
 
+/// Where a starting node's stamps begin. Other nodes' heartbeats may then move them on.
+///
+/// Too late a start is a fault too: all nodes would jump to it except one that is cut off, whose writes
+/// would then lose to earlier ones.
+pub(crate) fn first_stamp(reading: &Reading, machine: Time, uptime: Duration) -> Stamp {
+    let postgres = reading.time + (uptime - reading.answered);
+    let pulses = || reading.nodes.iter().filter_map(|node| Some((node, node.pulse.as_ref()?)));
+    let latest_pulse = pulses().map(|(_, pulse)| Time::from(pulse.stamp)).max();
+    let is_postgres_ahead =
+        postgres > machine + TOLERANCE && latest_pulse.is_some_and(|pulse| pulse <= machine + TOLERANCE);
+    let time = if is_postgres_ahead { machine } else { postgres };
+    // Stamps that lead the time of day keep their lead while no node runs, since a dead node's journal
+    // may hold stamps from after its last heartbeat.
+    // One that is behind the time by now may have had no lead: Postgres's clock may have been behind.
+    let dead = pulses().filter(|(node, pulse)| !node.is_live && pulse.stamp > time.into());
+    let leads = dead.map(|(node, pulse)| pulse.stamp.since(node.seen_at.into()));
+    (time + leads.filter(|lead| *lead > LEAST_LEAD).max().unwrap_or_default()).into()
+}
+
 fn median(a: Time, b: Time, c: Time) -> Time {
     c.clamp(a.min(b), a.max(b))
 }
@@ -94,6 +116,27 @@ mod tests {
             seen.push((clock.now(uptime).time - at(second)).num_seconds());
         }
         seen
+    }
+
+    #[test]
+    fn stamps_start_from_a_clock_that_fits_the_last_heartbeat_and_keep_its_lead() {
+        let at = |seconds: i64| Time::from_timestamp(1_000_000 + seconds, 0).unwrap();
+        // The last heartbeat was written at -60.
+        let start = |machine: i64, postgres: i64, pulse: i64| {
+            let node = crate::NodeRow {
+                id: "dead".parse().unwrap(),
+                uri: None,
+                stopped: false,
+                seen_at: at(-60),
+                is_live: false,
+                pulse: Some(crate::Pulse { run: 1, stamp: at(pulse).into(), makes_room_for: Vec::new() }),
+            };
+            let (asked, answered) = (Duration::ZERO, Duration::ZERO);
+            let reading = Reading { asked, answered, time: at(postgres), nodes: vec![node] };
+            (Time::from(first_stamp(&reading, at(machine), Duration::ZERO)) - at(0)).num_seconds()
+        };
+        assert_eq!([start(0, 3600, -60), start(3600, 0, -60), start(-3600, 0, -60)], [0; 3]);
+        assert_eq!(start(0, 0, 3540), 3600);
     }
 
     #[test]

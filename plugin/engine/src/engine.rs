@@ -11,7 +11,7 @@ use mcx_wire::{
 use crate::{
     Beat, Capacity, Host, Input, News, PlainReport, Pulse, Queue, Reading, RowKey, Store, Want,
     bulletins::{Bulletin, Bulletins},
-    clock::Clock,
+    clock::{Clock, first_stamp},
     commit_queue::CommitQueue,
     handover::Handover,
     intake::Intake,
@@ -271,18 +271,8 @@ impl Engine {
     }
 
     fn join(&mut self, host: &mut (impl Host + Store), reading: &Reading) {
-        // With no other node to take them from, stamps start from Postgres's time of day.
         let now = self.clock.now(host.uptime());
-        self.server.observe((reading.time + (now.uptime - reading.answered)).into(), now);
-        // Stamps that are ahead of the time of day must go on counting while no node is running. A dead
-        // node's journal may hold stamps from after its last heartbeat.
-        for node in reading.nodes.iter().filter(|node| !node.is_live) {
-            let Some(pulse) = &node.pulse else { continue };
-            let lead = pulse.stamp.since(node.seen_at.into());
-            if lead > TICK {
-                self.server.observe((reading.time + lead).into(), now);
-            }
-        }
+        self.server.observe(first_stamp(reading, host.wall_clock(), now.uptime), now);
         self.note_reading(reading, now.uptime);
         self.peers =
             Some(Peers::new(self.settings.node.clone(), self.run, reading, self.stamp(host), now.uptime));
