@@ -15,7 +15,6 @@
 // Plain data, and what every part writes with.
 mod time;
 
-mod recently_told;
 mod records;
 
 mod effect;
@@ -29,6 +28,7 @@ mod directory;
 
 mod cluster;
 
+mod recently_told;
 mod sending;
 
 mod clients;
