@@ -44,6 +44,12 @@ struct OnGroup {
     service: Service,
 }
 
+async fn require_both(app: &App, user: &Id, group: &Id) -> Result<()> {
+    store::require_named::<Group>(&app.database, "group", group).await?;
+    store::require::<User>(&app.database, user).await?;
+    Ok(())
+}
+
 /// Affiliate a user
 ///
 /// All the user's clients, as a mandatory change. They hear the group's outstanding alerts.
@@ -53,8 +59,7 @@ async fn affiliate_user(
     Path(user): Path<Id>,
     Body(OnGroup { group, service }): Body<OnGroup>,
 ) -> Result<StatusCode> {
-    store::require_named::<Group>(&app.database, "group", &group).await?;
-    store::require::<User>(&app.database, &user).await?;
+    require_both(&app, &user, &group).await?;
     orders::carry_out(&app.database, &Order::Affiliate { service, user, group }).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -66,8 +71,7 @@ async fn deaffiliate_user(
     Path(user): Path<Id>,
     Body(OnGroup { group, service }): Body<OnGroup>,
 ) -> Result<StatusCode> {
-    store::require_named::<Group>(&app.database, "group", &group).await?;
-    store::require::<User>(&app.database, &user).await?;
+    require_both(&app, &user, &group).await?;
     orders::carry_out(&app.database, &Order::Deaffiliate { service, user, group }).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -95,7 +95,7 @@ impl World {
         {
             require!(radio.is_authorised, "{} has not been authorised", radio.client_id);
             self.check_holdings(record, at)?;
-            let twins = (0..self.radios.len()).filter(|&other| self.radios[other].address == radio.address);
+            let twins = self.at_same_address(at);
             let devices: Vec<Places> = twins.map(|twin| self.possible_places(twin)).collect();
             if !self.is_excused(at) {
                 require!(
@@ -121,7 +121,7 @@ impl World {
         let was_deleted = self.model.disturbances.iter().any(|&(found, at)| {
             found == Disturbance::User(radio.user) && is_after_start(self.model.known_by(at))
         });
-        let twins = (0..self.radios.len()).filter(|&other| self.radios[other].address == radio.address);
+        let twins = self.at_same_address(at);
         was_deleted
             || twins
                 .flat_map(|twin| self.lapses(twin))

@@ -83,8 +83,7 @@ impl World {
             let lifetime = if self.radios[twin].has_token { AUTHORISATION } else { now };
             grants.any(|grant| (grant.at..grant.at + lifetime).contains(&now))
         };
-        let mut twins =
-            (0..self.radios.len()).filter(|&other| self.radios[other].address == self.radios[radio].address);
+        let mut twins = self.at_same_address(radio);
         !self.radios[radio].has_twin || twins.all(is_authorised)
     }
 
@@ -108,10 +107,14 @@ impl World {
                     || self.has_second_identity(user));
             (found == Disturbance::User(user) || is_renumbered_in_trouble) && model.known_by(at) >= since
         };
-        let twins =
-            (0..self.radios.len()).filter(|&other| self.radios[other].address == self.radios[radio].address);
+        let twins = self.at_same_address(radio);
         model.disturbances.iter().any(is_upset)
             || twins.flat_map(|twin| self.lapses(twin)).any(|lapse| lapse.until >= since)
+    }
+
+    /// The radio, and its twin if it has one.
+    pub fn at_same_address(&self, radio: usize) -> impl Iterator<Item = usize> {
+        (0..self.radios.len()).filter(move |&other| self.radios[other].address == self.radios[radio].address)
     }
 
     pub fn has_second_identity(&self, user: usize) -> bool {
