@@ -19,7 +19,8 @@ scenarios!(
         the_group_emergency_ends_by_the_table;
     pure:
         a_cancellation_never_overtakes_its_alert,
-        a_client_back_in_coverage_hears_unless_a_call_is_on
+        a_client_back_in_coverage_hears_unless_a_call_is_on,
+        a_raiser_with_a_new_number_hears_of_the_end_while_postgres_is_away
 );
 
 fn an_alert_and_its_cancellation_reach_the_other_affiliated_members(w: &mut World) {
@@ -246,4 +247,13 @@ fn ad_hoc_criteria_name_areas_and_aliases(w: &mut World) {
         w.activate("cy", "driver.1", "").is(200);
         w.hears("cy").says("adhoc-alert-ind", "true");
     }
+}
+
+fn a_raiser_with_a_new_number_hears_of_the_end_while_postgres_is_away(w: &mut World) {
+    w.yard();
+    w.signals("ann", RAISE);
+    w.user("ann", json!({"public_id": "sip:anna@ims.example"}));
+    w.simulation().stop_reading();
+    w.emergency("bob", "yard", &format!("{CANCEL}{}", uri("originated-by", "ann"))).is(200);
+    w.hears("anna").says("alert-ind", "false").says("originated-by", "sip:ann@mcx.example");
 }

@@ -135,6 +135,11 @@ impl Simulation {
         );
     }
 
+    /// Nothing more is read from Postgres, so the provisioning may be out of date from now on.
+    pub fn stop_reading(&mut self) {
+        self.server.set_read_at(mcx_procedures::Now::from(self.now).uptime);
+    }
+
     /// A restart beside another node, with a journal that began then.
     pub fn restart_with_journal(&mut self, since: Time) {
         self.restart();

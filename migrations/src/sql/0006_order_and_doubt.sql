@@ -44,7 +44,7 @@ CREATE TABLE withdrawals (
     until timestamptz NOT NULL,
     cancellation jsonb NOT NULL,
     fingerprints jsonb NOT NULL,
-    expires_at timestamptz NOT NULL,
+    withdrawn_at timestamptz NOT NULL,
     written_at timestamptz NOT NULL
 );
 

@@ -15,6 +15,9 @@ use crate::{
 const MAX_PUBLICATIONS: usize = 256;
 /// A publication outlives its expiry by this long, so that the `p-id` of a removal is still echoed.
 const ECHO_TIME: TimeDelta = TimeDelta::seconds(64);
+/// A node that has missed a client's start goes on counting versions from before it. The tag that the
+/// start got must stay ahead of those, so that the client's next refresh reveals the start.
+const VERSIONS_SKIPPED_AT_START: u32 = 1000;
 
 /// What a PUBLISH that has been accepted says.
 pub(crate) struct Statement<'a> {
@@ -78,6 +81,9 @@ impl Publications {
         let earlier = held.iter().find(|row| row.kind == kind && row.scope == scope);
         let seen = earlier.map(|row| fingerprints(step, row)).unwrap_or_default();
         let (serial, version) = match earlier.filter(|row| row.expires_at > step.time()) {
+            Some(row) if kind == Published::Settings && request.if_match.is_none() => {
+                (row.serial.clone(), row.version.wrapping_add(VERSIONS_SKIPPED_AT_START))
+            }
             Some(row) => (row.serial.clone(), row.version.wrapping_add(1)),
             None => (step.new_id(), 1),
         };

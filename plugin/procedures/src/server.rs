@@ -34,8 +34,8 @@ use crate::{
     participating::{Participating, Routed},
     positions::{Located, Positions, Shortcut, Slot},
     publications::Publications,
-    recently_told::{LATE_NEWS, RecentlyTold},
-    records::{Alert, Belief, Changed, Client, Entity, Filed, Progress, Record, Update},
+    recently_told::RecentlyTold,
+    records::{Alert, Belief, Changed, Client, Entity, Record, Update},
     scheduler::Scheduler,
     sending::{Purpose, Sending, Topic},
     situation::Situation,
@@ -161,7 +161,17 @@ impl Server {
         lend!(
             self,
             Controlling {
-                changes: [step, publications, affiliations, aliases, groups, alerts, notices, deliveries],
+                changes: [
+                    step,
+                    publications,
+                    affiliations,
+                    aliases,
+                    groups,
+                    alerts,
+                    notices,
+                    deliveries,
+                    recently_told
+                ],
                 reads: [directory, cluster, clients, positions, areas],
             }
         )
@@ -469,36 +479,9 @@ impl Server {
         }
         let step = &mut self.step;
         match transaction.purpose {
-            Purpose::Alert(sent) => {
-                let (client, series, alert) = (sent.client(), sent.series(), self.alerts.get(&sent.alert));
-                let has_the_mc_id = || {
-                    let profile = self.directory.users().of(&client.user);
-                    profile.is_some_and(|profile| profile.mc_id == series.originator)
-                };
-                let is_own_end = sent.state == Progress::Cancelling
-                    && alert.map_or_else(has_the_mc_id, |alert| alert.originator == client.user.id);
-                let group = alert.and_then(|alert| alert.group.clone());
-                self.deliveries.handle_response(step, *sent, group, &response);
-                // It may have overtaken another node's receipt for a newer alert, known here by now or soon.
-                if is_own_end && !self.controlling().confirm_series_again(&client, &series) {
-                    self.recently_told.note(&self.step, client, series);
-                }
-            }
+            Purpose::Alert(sent) => self.controlling().take_delivery_response(*sent, &response),
             Purpose::Area(sent) => self.area_notices.handle_response(step, *sent, &response),
-            Purpose::Notice(sent) => {
-                let was_claimed = self.notices.handle_response(step, &sent, &response);
-                let Some(own) = &sent.own_alert else { return };
-                let client = sent.entity().at(&sent.address);
-                let is_outdated = own.stands != self.alerts.current(sent.service, &own.series).is_some()
-                    && self.notices.receipts(&client, &own.series).next().is_none()
-                    && self.deliveries.at(&client, &own.series).next().is_none();
-                // Another node may have sent a newer receipt meanwhile, so the present state is sent again.
-                if !was_claimed || (is_outdated && !self.cluster.is_alone()) {
-                    self.controlling().repeat_own_alert(&client, &own.series);
-                } else {
-                    self.recently_told.note(&self.step, client, own.series.clone());
-                }
-            }
+            Purpose::Notice(sent) => self.controlling().take_notice_response(&sent, &response),
             Purpose::Configuration { client, digest } if response.is_success() => {
                 self.clients.set_configured(step, &client, digest)
             }
@@ -637,24 +620,10 @@ impl Server {
     }
 
     fn take_alert(&mut self, id: &Id, alert: Option<Alert>, origin: Origin) -> bool {
-        let was_outstanding = self.alerts.get(id).map(|held| held.is_outstanding());
-        let counts = self.alerts.apply(&mut self.step, id, alert, origin);
-        let Some(alert) = self.alerts.get(id).cloned() else { return counts };
-        let is_news = Some(alert.is_outstanding()) != was_outstanding;
-        let is_late = !self.is_loading && self.step.age_of(alert.stamp()) > LATE_NEWS;
-        // Not knowing of it, this node may have sent an older receipt after the newer one.
-        if is_news
-            && is_late
-            && let Some(raiser) = alert.raiser()
-        {
-            self.controlling().repeat_own_alert(&raiser, &alert.series());
+        if self.is_loading {
+            return self.alerts.apply(&mut self.step, id, alert, origin);
         }
-        if is_news {
-            for client in self.recently_told.after(alert.stamp(), &alert.series()) {
-                self.controlling().repeat_own_alert(&client, &alert.series());
-            }
-        }
-        counts
+        self.controlling().take_alert(id, alert, origin)
     }
 
     fn restore_position(&mut self, position: &Position) -> bool {

@@ -99,3 +99,11 @@ fn a_refresh_by_register_repeats_nothing() {
     BOB.registers(w, Registration { cseq: 2, ..FIRST_REGISTRATION });
     w.is_quiet();
 }
+
+#[test]
+fn the_tag_of_a_start_is_ahead_of_those_that_a_node_which_missed_it_gives_to_refreshes() {
+    let w = &mut yard_with_tokens(Options::default());
+    let version = |tag: String| tag.rsplit('-').next().unwrap().parse::<u32>().unwrap();
+    let (before, after) = (version(BOB.authorises(w)), version(BOB.authorises(w)));
+    assert!(after > before + 100, "{before} is followed by {after}");
+}

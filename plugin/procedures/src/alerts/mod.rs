@@ -29,7 +29,7 @@ use crate::{
 /// its request. [`TABLES`](crate::TABLES) has the same figure in SQL.
 const AFTERLIFE: Duration = Duration::from_secs(600);
 /// How long a cancellation waits for an alert that is still in the journal of a node that is away.
-const WITHDRAWAL_LIFETIME_S: u32 = 7 * 86_400;
+const WITHDRAWAL_LIFETIME: TimeDelta = TimeDelta::days(7);
 /// The most that are kept for one user in one service. A client may name any number of ad hoc groups.
 const MAX_WITHDRAWALS: usize = 1024;
 
@@ -184,7 +184,7 @@ impl Alerts {
             until,
             cancellation,
             fingerprints: Default::default(),
-            expires_at: step.after(WITHDRAWAL_LIFETIME_S),
+            withdrawn_at: step.time(),
             written_at: Version::default(),
         };
         if let Some(earlier) = self.withdrawals.get(by, &withdrawal.name()) {
@@ -315,7 +315,9 @@ impl Alerts {
     }
 
     pub(crate) fn prune(&mut self, step: &mut Step, user: &Entity) {
-        self.withdrawals.expire_where(step, user, |step, row| step.has_come(user, row.expires_at));
+        self.withdrawals.expire_where(step, user, |step, row| {
+            step.has_come(user, row.withdrawn_at + WITHDRAWAL_LIFETIME)
+        });
     }
 }
 
@@ -323,9 +325,9 @@ impl Alerts {
 fn is_earlier(alert: &Alert, withdrawal: &Withdrawal) -> bool {
     // A node of release a03b770 stamps by the time of day, which the others' stamps may be far ahead of.
     let is_stamped_by_time = (Time::from(alert.stamp()) - alert.raised_at).abs() < TimeDelta::seconds(1);
-    let withdrawn_at = withdrawal.expires_at - TimeDelta::seconds(WITHDRAWAL_LIFETIME_S.into());
     // An ad hoc group is never used again, so only an alert on a real group can be a new one.
-    let may_be_newer = alert.group.is_some() && is_stamped_by_time && alert.raised_at > withdrawn_at;
+    let may_be_newer =
+        alert.group.is_some() && is_stamped_by_time && alert.raised_at > withdrawal.withdrawn_at;
     alert.stamp() < withdrawal.until && !may_be_newer
 }
 

@@ -221,12 +221,6 @@ impl Controlling<'_> {
         self.tell_raiser(alert);
     }
 
-    pub(super) fn tell_raiser(&mut self, alert: &Alert) {
-        if let Some(raiser) = alert.raiser() {
-            self.deliveries.tell_raiser(self.step, &raiser, alert);
-        }
-    }
-
     /// Ends the alerts that have become known here only after their cancellation.
     pub(crate) fn end_withdrawn_alerts(&mut self) {
         while let Some((alert, cancellation)) = self.alerts.pop_withdrawn() {

@@ -24,6 +24,7 @@ use crate::{
     notices::Notices,
     positions::Positions,
     publications::Publications,
+    recently_told::RecentlyTold,
     situation::Situation,
     step::Step,
 };
@@ -43,6 +44,7 @@ pub(crate) struct Controlling<'a> {
     pub(crate) alerts: &'a mut Alerts,
     pub(crate) notices: &'a mut Notices,
     pub(crate) deliveries: &'a mut Deliveries,
+    pub(crate) recently_told: &'a mut RecentlyTold,
 }
 
 impl Controlling<'_> {

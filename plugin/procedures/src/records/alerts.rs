@@ -110,7 +110,7 @@ pub(crate) struct Withdrawal {
     pub(crate) until: Stamp,
     pub(crate) cancellation: Cancellation,
     pub(crate) fingerprints: Fingerprints,
-    pub(crate) expires_at: Time,
+    pub(crate) withdrawn_at: Time,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,
 }

@@ -203,7 +203,7 @@ impl World {
             .filter(|sent| self.radios[radio].has_token && sent.intent == Intent::Other(Purpose::Authorise));
         let grants: Vec<Duration> = authorisations
             .clone()
-            .filter_map(|sent| Some(sent.effective().next().filter(|_| sent.accepted().is_some())?.at))
+            .filter_map(|sent| Some(sent.effective().next().filter(|first| first.status == Some(200))?.at))
             .collect();
         for execution in authorisations.flat_map(Sent::effective) {
             let expiry = execution.at + AUTHORISATION;

@@ -361,11 +361,11 @@ impl World {
             && !(is_center && area.kind == AreaKind::EmergencyAlert);
         let has_started = area.valid_from.map_or(Maybe::surely(true), |from| Maybe::is_before(from, now));
         let goes_on = area.valid_until.map_or(Maybe::surely(true), |until| Maybe::is_before(now, until));
-        Maybe::surely(applies).and(has_started).and(goes_on).and(is_near(
-            devices,
-            &self.centers(record, area),
-            area.reach,
-        ))
+        let mut is_there = is_near(devices, &self.centers(record, area), area.reach);
+        // Only a position ends a stay. So a radio whose position was lost stays in an area that has moved on.
+        let may_be_lost = |places: &Places| places.contains(&None) && places.len() > 1;
+        is_there.yes |= !matches!(area.center, Center::Place(_)) && devices.iter().any(may_be_lost);
+        Maybe::surely(applies).and(has_started).and(goes_on).and(is_there)
     }
 
     fn centers(&self, record: &Record, area: &Area) -> Vec<(usize, Maybe)> {
