@@ -1,15 +1,18 @@
 //! The durable log of events, which the nodes and the API write, read as CloudEvents 1.0.
 
 use chrono::{DateTime, Utc};
-use sea_orm::ConnectionTrait;
+use sea_orm::{ConnectionTrait, DatabaseTransaction};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::{
     database::{random, row, rows, sql},
-    error::Result,
+    error::{Problem, Result},
 };
+
+/// How many events a stream or a webhook is given at a time.
+pub const PORTION: usize = 500;
 
 /// Something that happened (CloudEvents 1.0).
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -22,6 +25,7 @@ pub struct CloudEvent {
     source: String,
     /// `mcx.` and one of `alert.raised`, `alert.delivered`, `alert.cancelled`, `area.entered`, `area.left`,
     /// `affiliation.added`, `affiliation.removed`, `alias.activated`, `alias.deactivated`, `configuration.changed`.
+    /// Or `mcx.log.interrupted`, which every reader gets: events may be missing, so read the present state again.
     r#type: String,
     time: DateTime<Utc>,
     /// The id of the user, or of the resource that changed.
@@ -38,48 +42,100 @@ impl CloudEvent {
     pub fn position(&self) -> i64 {
         self.sequence.parse().unwrap_or_default()
     }
+
+    /// For one reader, which had reached `after` and goes on from `position`. It is not stored.
+    fn interruption(reason: &str, after: i64, position: i64) -> Self {
+        Self {
+            specversion: "1.0".into(),
+            id: format!("interrupted-{after}-{position}"),
+            source: "/mcx".into(),
+            r#type: "mcx.log.interrupted".into(),
+            time: Utc::now(),
+            subject: None,
+            sequence: format!("{position:020}"),
+            datacontenttype: "application/json".into(),
+            data: json!({"reason": reason, "after": after}),
+        }
+    }
 }
 
-/// Adds an event. It must be the transaction's last statement: see the table.
-pub async fn append(transaction: &impl ConnectionTrait, kind: &str, data: Value) -> Result<()> {
-    let values = [hex::encode(random::<12>()).into(), kind.into(), data.into()];
+/// Commits, with an event as the transaction's last row.
+///
+/// All writers of events take turns, from their insert to their commit. So the two go to Postgres as one
+/// message, and this process cannot freeze in between and stop the nodes.
+pub async fn commit_with(transaction: DatabaseTransaction, kind: &str, data: Value) -> Result<()> {
+    let event = json!({"id": hex::encode(random::<12>()), "type": kind, "data": data});
     transaction
-        .execute_raw(sql("INSERT INTO events (id, type, time, data) VALUES ($1, $2, now(), $3)", values))
+        .execute_raw(sql("SELECT set_config('mcx.event', $1, true)", [event.to_string().into()]))
         .await?;
+    let insert_and_commit = "SET CONSTRAINTS ALL IMMEDIATE;
+        INSERT INTO events (id, type, time, data) SELECT id, type, now(), data
+            FROM jsonb_to_record(current_setting('mcx.event')::jsonb) AS event (id text, type text, data jsonb);
+        COMMIT AND CHAIN";
+    transaction.execute_unprepared(insert_and_commit).await?;
+    // What is left is the empty transaction that keeps the driver in step.
+    let _ = transaction.commit().await;
     Ok(())
 }
 
-/// The events after `position` whose type starts with one of `types`, or any if there are none.
+/// The first and the last position in the log, unless it is empty, and the last that was ever given out.
+#[derive(Deserialize)]
+struct Extent {
+    first: Option<i64>,
+    last: Option<i64>,
+    given: i64,
+}
+
+impl Extent {
+    async fn read(database: &impl ConnectionTrait) -> Result<Self> {
+        let query = "SELECT json_build_object('first', (SELECT min(position) FROM events), 'last', (SELECT max(position) FROM events),
+            'given', coalesce(pg_sequence_last_value('events_position_seq'), 0))";
+        row(database, sql(query, [])).await?.ok_or_else(|| Problem::internal("the log has no extent"))
+    }
+
+    /// What to tell a reader that has reached `position`, if the log does not go on from there.
+    fn interruption(&self, position: i64) -> Option<CloudEvent> {
+        if position > self.last.unwrap_or(self.given) {
+            return Some(CloudEvent::interruption("beyond-the-end", position, self.last.unwrap_or(0)));
+        }
+        let before_first = self.first? - 1;
+        (0 < position && position < before_first)
+            .then(|| CloudEvent::interruption("expired", position, before_first))
+    }
+}
+
+pub async fn last_position(database: &impl ConnectionTrait) -> Result<i64> {
+    Ok(Extent::read(database).await?.last.unwrap_or(0))
+}
+
+/// Some events for a reader, and the position that it has reached once it has them. That may be further
+/// on, past events of other types.
+pub struct Portion {
+    pub events: Vec<CloudEvent>,
+    pub reached: i64,
+}
+
+/// At most `limit` events after `position` whose type starts with one of `types`, or any if there are none.
+/// An interruption of the log is among them whatever the types.
 pub async fn after(
     database: &impl ConnectionTrait,
     position: i64,
     types: &[String],
-    limit: i64,
-) -> Result<Vec<CloudEvent>> {
-    let query = "SELECT json_build_object('specversion', '1.0', 'id', id, 'source', '/mcx', 'type', 'mcx.' || type, 'time', time,
-            'subject', coalesce(data->>'id', data->>'user'), 'sequence', lpad(position::text, 20, '0'), 'datacontenttype', 'application/json', 'data', data)
-        FROM events WHERE position > $1 AND (cardinality($2) = 0 OR 'mcx.' || type ^@ ANY($2)) ORDER BY position LIMIT $3";
-    rows(database, sql(query, [position.into(), types.to_vec().into(), limit.into()])).await
-}
-
-pub async fn last_position(database: &impl ConnectionTrait) -> Result<i64> {
-    Ok(row(database, sql("SELECT to_json(coalesce(max(position), 0)) FROM events", []))
-        .await?
-        .unwrap_or_default())
-}
-
-/// The next events for a follower, and the position that it has reached once it has them. That may be
-/// further on, past events of other types.
-pub async fn next_events(
-    database: &impl ConnectionTrait,
-    position: i64,
-    types: &[String],
-) -> Result<(Vec<CloudEvent>, i64)> {
-    const BATCH: usize = 500;
-    let end = last_position(database).await?;
-    let events =
-        if end > position { after(database, position, types, BATCH as i64).await? } else { Vec::new() };
-    let last = events.last().map_or(position, CloudEvent::position);
-    let reached = if events.len() == BATCH { last } else { last.max(end) };
-    Ok((events, reached))
+    limit: usize,
+) -> Result<Portion> {
+    let extent = Extent::read(database).await?;
+    let mut events = Vec::from_iter(extent.interruption(position));
+    let (start, end) = (events.first().map_or(position, CloudEvent::position), extent.last.unwrap_or(0));
+    if start < end {
+        let query = "SELECT json_build_object('specversion', '1.0', 'id', id, 'source', '/mcx', 'type', 'mcx.' || type, 'time', time,
+                'subject', coalesce(data->>'id', data->>'user'), 'sequence', lpad(position::text, 20, '0'), 'datacontenttype', 'application/json', 'data', data)
+            FROM events WHERE position > $1 AND (cardinality($2) = 0 OR 'mcx.' || type ^@ ANY($2) OR type = 'log.interrupted')
+            ORDER BY position LIMIT $3";
+        let room = (limit - events.len()) as i64;
+        events.append(
+            &mut rows(database, sql(query, [start.into(), types.to_vec().into(), room.into()])).await?,
+        );
+    }
+    let last = events.last().map_or(start, CloudEvent::position);
+    Ok(Portion { reached: if events.len() == limit { last } else { last.max(end) }, events })
 }

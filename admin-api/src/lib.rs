@@ -19,7 +19,11 @@ mod event_log;
 mod orders;
 
 // What all requests share.
+mod role;
+
 mod settings;
+
+mod oidc;
 
 mod mirror;
 

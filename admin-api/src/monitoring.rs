@@ -37,7 +37,7 @@ async fn ready(State(app): State<App>) -> Result<&'static str> {
 async fn stored_samples(app: &App) -> Result<Vec<Sample>> {
     let nodes =
         "SELECT json_build_array(id, id IN (SELECT id FROM live_nodes), metrics) FROM nodes ORDER BY id";
-    let webhooks = "SELECT json_build_array(id, greatest((SELECT max(position) FROM events) - position, 0), failures) FROM webhooks ORDER BY id";
+    let webhooks = "SELECT json_build_array(id, events_after(position), failures) FROM webhooks ORDER BY id";
     let mut samples = Vec::new();
     for (node, is_alive, own) in rows::<(String, bool, Vec<Sample>)>(&app.database, sql(nodes, [])).await? {
         samples.push(Sample::new("mcx_node_up", is_alive.into()).label("node", node));

@@ -26,8 +26,9 @@ use crate::{
 
 fn router(app: &App) -> Router {
     let around_operations = ServiceBuilder::new()
-        .layer(DefaultBodyLimit::max(usize::from(app.settings.max_body_mb) << 20))
+        .layer(DefaultBodyLimit::disable())
         .layer(from_fn_with_state(app.clone(), layers::guard::guard))
+        .layer(from_fn_with_state(app.clone(), layers::body::read_body))
         .layer(from_fn_with_state(app.clone(), layers::idempotency::idempotency));
     let around_all = ServiceBuilder::new()
         .layer(from_fn_with_state(app.clone(), layers::observe::observe))

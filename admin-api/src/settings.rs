@@ -2,6 +2,10 @@
 
 use std::{net::SocketAddr, path::PathBuf, str::FromStr};
 
+use clap::ValueEnum;
+
+use crate::role::Role;
+
 #[derive(Debug, Clone, clap::Args)]
 pub struct Settings {
     /// The address to serve on.
@@ -13,22 +17,25 @@ pub struct Settings {
     /// The certificate's PEM private key.
     #[arg(long, env = "MCX_TLS_KEY", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
-    /// A JWKS file with the keys of an OIDC provider whose bearer tokens are accepted.
+    /// A JWKS file with the OIDC provider's keys. By default they are fetched from the issuer's URL.
     #[arg(long, env = "MCX_OIDC_JWKS", requires_all = ["oidc_issuer", "oidc_audience"])]
     pub oidc_jwks: Option<PathBuf>,
-    /// The `iss` that those tokens must have.
+    /// The `iss` of an OIDC provider whose bearer tokens are accepted. It needs --oidc-audience too.
     #[arg(long, env = "MCX_OIDC_ISSUER")]
     pub oidc_issuer: Option<String>,
     /// The `aud` that those tokens must have.
     #[arg(long, env = "MCX_OIDC_AUDIENCE")]
     pub oidc_audience: Option<String>,
-    /// The claim that lists roles; dots reach into objects.
+    /// The claim that lists roles. A dot reaches into an object, or is part of a name.
     #[arg(long, env = "MCX_OIDC_ROLES_CLAIM", default_value = "roles")]
     pub oidc_roles_claim: String,
+    /// Which of the provider's roles gives which role here, such as noc-staff=viewer; may be repeated.
+    #[arg(long, env = "MCX_OIDC_ROLE", value_name = "NAME=ROLE", value_delimiter = ',')]
+    pub oidc_role: Vec<RoleMapping>,
     /// URLs under which webhooks may lie. With none, no webhook can be made.
     #[arg(long, env = "MCX_WEBHOOK_ALLOW", value_delimiter = ',')]
     pub webhook_allow: Vec<url::Url>,
-    /// The largest request body, in MiB.
+    /// The largest file, geometry or list of members in a request, in MiB.
     #[arg(long, env = "MCX_MAX_BODY_MB", default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub max_body_mb: u16,
     /// The longest that a request may take, in seconds.
@@ -46,6 +53,24 @@ pub struct Settings {
     /// The credit to show with those tiles, as plain text.
     #[arg(long, env = "MCX_TILE_ATTRIBUTION", requires = "tile_url")]
     pub tile_attribution: Option<String>,
+}
+
+#[derive(Debug, Clone)]
+pub struct RoleMapping {
+    /// As the provider has it.
+    pub name: String,
+    pub role: Role,
+}
+
+impl FromStr for RoleMapping {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (name, role) =
+            text.rsplit_once('=').filter(|(name, _)| !name.is_empty()).ok_or("write NAME=ROLE")?;
+        let role = Role::from_str(role, false).map_err(|_| "the role must be viewer, dispatcher or admin")?;
+        Ok(Self { name: name.to_owned(), role })
+    }
 }
 
 /// The URL of a tile server, with `{z}`, `{x}` and `{y}`.

@@ -1,15 +1,14 @@
 //! What all requests share.
 
-use std::{ops::Deref, path::PathBuf, sync::Arc};
+use std::{ops::Deref, sync::Arc};
 
-use anyhow::Context;
-use mcx_jwt::Verifier;
 use sea_orm::DatabaseConnection;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::{
     error::{Problem, Result},
     mirror::Mirror,
+    oidc::Provider,
     rate_limit::RateLimit,
     settings::Settings,
     traffic::Traffic,
@@ -18,31 +17,32 @@ use crate::{
 /// The most event streams that may be open at once.
 pub const MAX_STREAMS: usize = 100;
 
+/// The large bodies that are being worked on have this many shares between them. The largest takes them all.
+pub const UPLOAD_SHARES: usize = 8;
+
 #[derive(Clone)]
 pub struct App(Arc<Shared>);
 
 pub struct Shared {
     pub settings: Settings,
     pub database: DatabaseConnection,
-    pub oidc: Option<Verifier>,
+    pub oidc: Option<Arc<Provider>>,
     pub mirror: Mutex<Mirror>,
     pub streams: Arc<Semaphore>,
+    pub uploads: Arc<Semaphore>,
     pub rate_limit: RateLimit,
     pub traffic: Traffic,
 }
 
 impl App {
     pub fn new(database: DatabaseConnection, settings: Settings) -> anyhow::Result<Self> {
-        let open = |path: &PathBuf| {
-            Verifier::open(path, settings.oidc_issuer.clone(), settings.oidc_audience.clone())
-                .context("--oidc-jwks")
-        };
         Ok(Self(Arc::new(Shared {
-            oidc: settings.oidc_jwks.as_ref().map(open).transpose()?,
+            oidc: Provider::start(&settings)?,
             settings,
             database,
             mirror: Mutex::new(Mirror::new(chrono::Utc::now())),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            uploads: Arc::new(Semaphore::new(UPLOAD_SHARES)),
             rate_limit: RateLimit::default(),
             traffic: Traffic::default(),
         })))

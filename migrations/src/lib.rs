@@ -15,6 +15,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0004_node_uris", include_str!("sql/0004_node_uris.sql")),
     Sql("0005_following", include_str!("sql/0005_following.sql")),
     Sql("0006_order_and_doubt", include_str!("sql/0006_order_and_doubt.sql")),
+    Sql("0007_history_and_webhooks", include_str!("sql/0007_history_and_webhooks.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

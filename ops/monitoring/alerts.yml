@@ -25,6 +25,27 @@ groups:
         annotations:
           summary: Node {{ $labels.node }} cannot use Postgres.
 
+      - alert: McxNoNextHop
+        expr: max by (node) (mcx_next_hops_up) == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: Node {{ $labels.node }} has no next hop that answers.
+
+      - alert: McxNextHopDown
+        expr: max by (node, hop) (mcx_next_hop_up) == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The next hop {{ $labels.hop }} does not answer node {{ $labels.node }}.
+
+      - alert: McxNextHopUnresolved
+        expr: max by (node, name) (mcx_next_hop_resolved) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Node {{ $labels.node }} cannot look up {{ $labels.name }}.
+
       - alert: McxApiDatabaseDown
         expr: min by (instance) (mcx_api_database_up) == 0
         for: 1m

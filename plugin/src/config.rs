@@ -4,24 +4,31 @@ use std::{
     ffi::CStr,
     fmt::Display,
     net::{IpAddr, SocketAddr},
-    path::PathBuf,
+    path::{Path, PathBuf},
     str::FromStr,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ipnet::IpNet;
-use mcx_jwt::Verifier;
+use mcx_engine::Probing;
+use mcx_jwt::{Verifier, issuer::Issuer};
 use mcx_model::Id;
 use mcx_procedures::Settings;
 use mcx_wire::{Identities, Uri};
 
-use crate::store::{self, Database, Retention};
+use crate::{
+    destination::Destination,
+    store::{self, Database, Retention},
+};
 
-pub const TEXT_PARAMETERS: [&CStr; 14] = [
+pub const TEXT_PARAMETERS: [&CStr; 16] = [
     c"db_url",
     c"participating_psi",
     c"controlling_psi",
     c"next_hop",
+    c"send_socket",
+    c"dns_servers",
     c"trusted_peers",
     c"peer_functions",
     c"node_name",
@@ -34,17 +41,43 @@ pub const TEXT_PARAMETERS: [&CStr; 14] = [
     c"event_callback",
 ];
 
-pub const NUMBER_PARAMETERS: [&CStr; 4] =
-    [c"max_authorizations", c"journal_size_mb", c"history_days", c"position_history_hours"];
+pub const NUMBER_PARAMETERS: [&CStr; 5] = [
+    c"max_authorizations",
+    c"journal_size_mb",
+    c"history_days",
+    c"position_history_hours",
+    c"next_hop_probe_s",
+];
+
+const DNS_PORT: u16 = 53;
+const DEFAULT_PROBE_INTERVAL: Duration = Duration::from_secs(2);
+
+pub enum NextHop {
+    /// In order of preference.
+    List(Vec<Destination>),
+    /// The number of a set of the module `dispatcher`.
+    Dispatcher(i32),
+}
+
+/// The keys come from their issuer. The engine's process fetches them into a file, which the workers read.
+pub struct Discovery {
+    pub issuer: Issuer,
+    pub file: PathBuf,
+}
 
 pub struct Config {
     pub store: store::Settings,
     pub settings: Settings,
-    pub next_hop: Uri,
+    pub next_hop: NextHop,
+    pub probing: Probing,
+    pub send_socket: Option<String>,
+    /// If there are none, those of `/etc/resolv.conf` are asked.
+    pub dns_servers: Vec<SocketAddr>,
     pub trusted_peers: Vec<IpNet>,
     pub journal: PathBuf,
     pub journal_bytes: u64,
     pub verifier: Option<Verifier>,
+    pub discovery: Option<Discovery>,
     pub metrics_listen: Option<SocketAddr>,
     pub event_callback: Option<String>,
 }
@@ -62,10 +95,7 @@ impl Parameters<'_> {
     }
 
     fn list<T>(&self, name: &str, read: impl Fn(&str) -> Result<T>) -> Result<Vec<T>> {
-        let items = |text: &str| {
-            text.split([',', ' ', '\t', '\n']).filter(|item| !item.is_empty()).map(&read).collect()
-        };
-        Ok(self.optional(name, items)?.unwrap_or_default())
+        Ok(self.optional(name, |text| items(text).map(&read).collect())?.unwrap_or_default())
     }
 
     fn number(&self, name: &str, default: u32, least: u32, most: u32) -> Result<u32> {
@@ -79,19 +109,51 @@ impl Parameters<'_> {
     }
 }
 
+fn items(list: &str) -> impl Iterator<Item = &str> {
+    list.split([',', ' ', '\t', '\n']).filter(|item| !item.is_empty())
+}
+
 fn parsed<T: FromStr<Err: Display>>(text: &str) -> Result<T> {
     text.parse().map_err(|why| anyhow!("{text:?}: {why}"))
 }
 
 fn sip_uri(text: &str) -> Result<Uri> {
-    let uri: Uri = parsed(text)?;
-    let port = uri.host().rsplit_once(':').map(|(_, port)| port).filter(|port| !port.ends_with(']'));
-    ensure!(uri.is_routable() && uri.key().starts_with("sip"), "{text:?} is not a sip: or sips: URI");
-    ensure!(
-        port.is_none_or(|port| port.parse::<u16>().is_ok_and(|port| port > 0)),
-        "{text:?} has no valid port"
-    );
+    let uri = parsed(text)?;
+    Destination::of(&uri)?;
     Ok(uri)
+}
+
+fn next_hop(text: &str) -> Result<NextHop> {
+    if let Some(set) = text.strip_prefix("dispatcher:") {
+        return Ok(NextHop::Dispatcher(
+            parsed(set).context("dispatcher: must be followed by a set's number")?,
+        ));
+    }
+    let hops: Vec<_> = items(text).map(|item| Destination::of(&parsed(item)?)).collect::<Result<_>>()?;
+    ensure!(!hops.is_empty(), "it names no hop");
+    Ok(NextHop::List(hops))
+}
+
+fn probing(text: &str) -> Result<Probing> {
+    match text.parse() {
+        Ok(0) => Ok(Probing::Never),
+        Ok(seconds @ ..=3600) => Ok(Probing::Every(Duration::from_secs(seconds))),
+        _ => Err(anyhow!("must be 0 to 3600")),
+    }
+}
+
+fn dns_server(text: &str) -> Result<SocketAddr> {
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(|address| (address, DNS_PORT).into()))
+        .map_err(|_| anyhow!("{text:?} is not an IP address, with or without a port"))
+}
+
+fn discovery(url: &str, journal: &Path) -> Option<Discovery> {
+    let complain = |why: &_| log::warn!("no token is accepted without jwks_file, since token_issuer {why:#}");
+    let issuer = Issuer::new(url).inspect_err(complain).ok()?;
+    // Another issuer's keys, left by an earlier run, must not count for this one.
+    let file = journal.with_added_extension(format!("{:08x}.jwks", mcx_wire::body::digest(url) as u32));
+    Some(Discovery { issuer, file })
 }
 
 fn network(text: &str) -> Result<IpNet> {
@@ -123,6 +185,15 @@ impl Config {
         };
         let (issuer, audience) =
             (parameters.optional("token_issuer", parsed)?, parameters.optional("token_audience", parsed)?);
+        let journal: PathBuf = parameters
+            .optional("journal", parsed)?
+            .unwrap_or_else(|| format!("/var/lib/mcx/{node}.journal").into());
+        let from_file = parameters
+            .optional("jwks_file", |path| Verifier::open(path.as_ref(), issuer.clone(), audience.clone()))?;
+        let discovery =
+            issuer.as_deref().filter(|_| from_file.is_none()).and_then(|url| discovery(url, &journal));
+        let from_issuer =
+            discovery.as_ref().map(|found| Verifier::new(Some(found.file.clone()), issuer, audience));
         Ok(Self {
             store: store::Settings {
                 database: parameters.required("db_url", |url| Database::new(url, &node))?,
@@ -133,15 +204,17 @@ impl Config {
                     position_hours: parameters.number("position_history_hours", 0, 0, 876_000)?,
                 },
             },
-            next_hop: parameters.required("next_hop", sip_uri)?,
+            next_hop: parameters.required("next_hop", next_hop)?,
+            probing: parameters
+                .optional("next_hop_probe_s", probing)?
+                .unwrap_or(Probing::WhereUseful(DEFAULT_PROBE_INTERVAL)),
+            send_socket: parameters.optional("send_socket", parsed)?,
+            dns_servers: parameters.list("dns_servers", dns_server)?,
             trusted_peers: parameters.list("trusted_peers", network)?,
-            journal: parameters
-                .optional("journal", parsed)?
-                .unwrap_or_else(|| format!("/var/lib/mcx/{node}.journal").into()),
+            journal,
             journal_bytes: u64::from(parameters.number("journal_size_mb", 256, 1, 65_536)?) << 20,
-            verifier: parameters.optional("jwks_file", |path| {
-                Verifier::open(path.as_ref(), issuer.clone(), audience.clone())
-            })?,
+            verifier: from_file.or(from_issuer),
+            discovery,
             metrics_listen: parameters.optional("metrics_listen", parsed)?,
             event_callback: parameters.optional("event_callback", parsed)?,
             settings: Settings {

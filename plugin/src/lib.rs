@@ -20,6 +20,8 @@ mod wake;
 
 mod store;
 
+mod destination;
+
 mod config;
 
 mod module;

@@ -31,6 +31,12 @@ pub enum Post {
     Request(Ticket, Box<Request>),
     /// The final response to a request that the engine sent.
     Outcome(u64, Response),
+    /// The same for a probe of a next hop.
+    Probed {
+        number: u64,
+        status: u16,
+        connection: Option<u32>,
+    },
     Mark(Service, Uri, GroupMark),
     /// Comes with the socket to answer on.
     Query(Query),

@@ -7,11 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use mcx_wire::Response;
+use mcx_engine::Hops;
 
 use crate::{
-    config::Config,
-    host,
+    config::{Config, NextHop},
+    host::{self, DispatcherSet, Outcome, Socket},
     link::{Link, Post},
     shared::{Acknowledgement, Shared},
     store::JournalFile,
@@ -19,6 +19,9 @@ use crate::{
 
 pub struct Module {
     pub config: Config,
+    pub send_socket: Option<Socket>,
+    /// Present if the next hops come from there.
+    pub dispatcher: Option<DispatcherSet>,
     pub shared: Shared,
     pub link: Link,
     pub started: Instant,
@@ -36,6 +39,15 @@ pub static MODULE: OnceLock<Module> = OnceLock::new();
 impl Module {
     pub fn new(parameter: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
         let config = Config::new(parameter)?;
+        let find_socket = |text: &String| {
+            Socket::find(text)
+                .with_context(|| format!("parameter send_socket: Kamailio does not listen on {text:?}"))
+        };
+        let send_socket = config.send_socket.as_ref().map(find_socket).transpose()?;
+        let dispatcher = match config.next_hop {
+            NextHop::Dispatcher(set) => Some(DispatcherSet::bind(set).context("parameter next_hop")?),
+            NextHop::List(_) => None,
+        };
         let journal =
             JournalFile::open(&config.journal, config.journal_bytes).context("parameter journal")?;
         let metrics =
@@ -43,6 +55,8 @@ impl Module {
         let shared = Shared::new(host::shared_words(Shared::WORDS)?);
         Ok(Self {
             config,
+            send_socket,
+            dispatcher,
             shared,
             link: Link::new()?,
             started: Instant::now(),
@@ -64,11 +78,15 @@ impl Module {
     }
 
     /// Gives the engine the final response to one of its requests, from whichever process has got it.
-    pub fn pass_on_outcome(&self, number: u64, response: Response) {
-        if response.is_success() && self.shared.acknowledgements.push(&Acknowledgement(number)) {
+    pub fn pass_on_outcome(&self, Outcome { number, response, connection }: Outcome) {
+        let post = if Hops::is_probe(number) {
+            Post::Probed { number, status: response.status, connection }
+        } else if response.is_success() && self.shared.acknowledgements.push(&Acknowledgement(number)) {
             return self.wake_engine();
-        }
-        if let Err(error) = self.link.post(&Post::Outcome(number, response)) {
+        } else {
+            Post::Outcome(number, response)
+        };
+        if let Err(error) = self.link.post(&post) {
             log::warn!("the outcome of a request was dropped, so it will be sent again: {error:#}");
         }
     }

@@ -1,7 +1,8 @@
 //! What a SIP worker does with a request: classify, parse, check the sender, then answer or hand over.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
+use mcx_jwt::UnknownKey;
 use mcx_procedures::{Device, Located};
 use mcx_wire::{
     Refusal, Response, Service, Uri,
@@ -47,6 +48,9 @@ const REPORTS_PER_IDENTITY: Rate = Rate { per_second: 5, burst: 10 };
 const PLAIN_REPORTS: u64 = Class::Alert as u64 + 1;
 /// With this many plain reports waiting, the engine is behind.
 const REPORT_BACKLOG: u64 = CAPACITY / 4;
+
+/// Keys that are younger than this are taken to be all that the issuer has. It is longer than a 503 asks to wait.
+const KEYS_FRESH: Duration = Duration::from_secs(15);
 
 enum Verdict {
     NotOurs,
@@ -161,7 +165,7 @@ fn hand_over(
     if shared.pending.load(Relaxed) >= class.most_pending() {
         return Err(class.refusal("the node is overloaded"));
     }
-    complete(module, message, &mut request);
+    complete(module, message, &mut request)?;
     let ticket = match message.suspend(in_dialog) {
         Suspension::Suspended(ticket) => ticket,
         Suspension::Retransmission => return Ok(Verdict::Taken),
@@ -175,14 +179,16 @@ fn hand_over(
 }
 
 /// Adds what only the host can tell. Signatures are checked here, to spread that work over the workers.
-fn complete(module: &Module, message: &mut Message<'_>, request: &mut Request) {
-    let sender = &request.senders[0];
-    let holder = |service: Service, token: &mut Option<String>| {
+fn complete(module: &Module, message: &mut Message<'_>, request: &mut Request) -> Result<(), Refusal> {
+    let (sender, mut has_unknown_key) = (&request.senders[0], false);
+    let mut holder = |service: Service, token: &mut Option<String>| {
         // Only the token's presence travels on.
         let token = std::mem::take(token.as_mut()?);
-        token_holder(module, service, &token)
-            .inspect_err(|why| log::info!("the {service} access token from {sender} was refused: {why}"))
-            .ok()
+        let found = token_holder(module, service, &token).inspect_err(|why| {
+            log::info!("the {service} access token from {sender} was refused: {why}");
+            has_unknown_key |= why.is::<UnknownKey>();
+        });
+        found.ok()
     };
     match &mut request.kind {
         Kind::Publish(publish) => {
@@ -196,12 +202,30 @@ fn complete(module: &Module, message: &mut Message<'_>, request: &mut Request) {
         Kind::Subscribe(subscribe) => subscribe.received_at = message.received_at(),
         _ => {}
     }
+    // A REGISTER must not fail, lest it cost the user their IMS registration.
+    if has_unknown_key && ask_for_keys(module) && matches!(request.kind, Kind::Publish(_)) {
+        return Err(Refusal::Unavailable("the token's key is not known yet, and is being fetched"));
+    }
+    Ok(())
+}
+
+/// Has the issuer's keys fetched again, and says whether those at hand may be out of date.
+fn ask_for_keys(module: &Module) -> bool {
+    let shared = &module.shared;
+    shared.keys_wanted.store(1, Relaxed);
+    let fetched = Duration::from_micros(shared.keys_fetched.load(Relaxed));
+    module.config.discovery.is_some() && (fetched.is_zero() || fetched + KEYS_FRESH < module.uptime())
 }
 
 /// TS 33.180 annex B.
 fn token_holder(module: &Module, service: Service, token: &str) -> anyhow::Result<Uri> {
     use anyhow::Context;
-    let claims = module.config.verifier.as_ref().context("parameter jwks_file is not set")?.claims(token)?;
+    let claims = module
+        .config
+        .verifier
+        .as_ref()
+        .context("neither jwks_file nor a URL in token_issuer is set")?
+        .claims(token)?;
     let names = service.names();
     // Older clients ask for the Rel-13 scope.
     let grants =

@@ -179,3 +179,24 @@ tests:
         eval_time: 6m
         exp_samples:
           - { labels: '{alertname="McxClockWrong", node="a"}', value: 1 }
+
+  - name: one next hop fails, then DNS and the other
+    interval: 1m
+    input_series:
+      - *api
+      - *node
+      - { series: 'mcx_next_hop_up{node="a", hop="first"}', values: 1 0x19 }
+      - { series: 'mcx_next_hop_up{node="a", hop="second"}', values: 1x9 0x10 }
+      - { series: 'mcx_next_hops_up{node="a"}', values: 2 1x8 0x10 }
+      - { series: 'mcx_next_hop_resolved{node="a", name="core"}', values: 1x4 0x15 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - &first_hop_down { labels: '{alertname="McxNextHopDown", node="a", hop="first"}', value: 1 }
+      - expr: *firing
+        eval_time: 10m30s
+        exp_samples:
+          - *first_hop_down
+          - { labels: '{alertname="McxNoNextHop", node="a"}', value: 1 }
+          - { labels: '{alertname="McxNextHopUnresolved", node="a", name="core"}', value: 1 }

@@ -37,3 +37,12 @@ end() {
     kill "$1" 2>/dev/null || true
     wait "$1" 2>/dev/null || true
 }
+
+# Takes a page, a heading, and the number of a fenced block under it, and prints that block.
+block() {
+    awk -v heading="## $2" -v wanted="$3" '
+        /^```/ { inside = !inside; count += inside && here; next }
+        !inside && /^## / { here = $0 == heading }
+        inside && here && count == wanted { print; found = 1 }
+        END { exit !found }' "${root:?}/docs/$1"
+}

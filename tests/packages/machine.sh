@@ -20,16 +20,7 @@ relocate() {
         -e "s/:5060\\b/:$sip_port/g; s/:9560\\b/:$metrics_port/g"
 }
 
-# Takes a page, a heading, and the number of a fenced block under it, and prints that block.
-block() {
-    awk -v heading="## $2" -v wanted="$3" '
-        /^```/ { inside = !inside; count += inside && here; next }
-        !inside && /^## / { here = $0 == heading }
-        inside && here && count == wanted { print; found = 1 }
-        END { exit !found }' "${root:?}/docs/$1"
-}
-
-# Runs such a block in this shell.
+# Takes what `block` does, and runs that block in this shell.
 follow() {
     block "$@" | relocate >"$work/block.sh" || fail "docs/$1 has no block $3 under \"$2\""
     # shellcheck source=/dev/null

@@ -281,7 +281,9 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
-    DROP TABLE deletions, withdrawals, doubts;
+    DROP TABLE deletions, withdrawals, doubts, event_histories;
+    DROP FUNCTION history, events_after;
+    ALTER TABLE webhooks DROP gone_at, DROP previous_secret, DROP previous_secret_until;
     ALTER TABLE nodes DROP uri, DROP pulse, DROP pulse_at;
     ALTER TABLE areas DROP stale_after_s, DROP lapse_after_s;
     ALTER TABLE anchors DROP lost_aliases, DROP other_devices;

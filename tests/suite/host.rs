@@ -192,6 +192,8 @@ fn a_wrong_parameter_stops_start_up_and_is_named() {
         "participating_psi",
         "controlling_psi",
         "next_hop",
+        "send_socket",
+        "dns_servers",
         "trusted_peers",
         "peer_functions",
         "jwks_file",

@@ -13,7 +13,7 @@ use mcx_tools::{
     Api,
     lab::{
         Options,
-        postgres::{Cluster, hand_over, tool},
+        postgres::{Cluster, hand_over},
         process::{free_port, output},
     },
     wait_until,
@@ -25,7 +25,7 @@ use crate::{
     world::{PATIENCE, Text, World},
 };
 
-fn serving(arguments: &[&str]) -> World {
+pub fn serving(arguments: &[&str]) -> World {
     let mut w = World::real(Options {
         api_arguments: arguments.iter().map(|text| text.to_string()).collect(),
         ..Options::default()
@@ -35,7 +35,7 @@ fn serving(arguments: &[&str]) -> World {
 }
 
 /// Answers the next call with a status and any headers, and gives its head and its body.
-fn receive(listener: &TcpListener, answer: &str) -> (Text, String) {
+pub fn receive(listener: &TcpListener, answer: &str) -> (Text, String) {
     listener.set_nonblocking(true).unwrap();
     let (socket, _) = wait_until("a call", PATIENCE, || Ok(listener.accept().ok())).unwrap();
     let (mut reader, mut head, mut body) = (BufReader::new(&socket), String::new(), String::new());
@@ -155,7 +155,8 @@ fn a_node_and_the_api_follow_a_promoted_standby_over_tls() {
         ..lab.cluster.clone()
     };
     output(
-        tool("pg_basebackup")
+        lab.cluster
+            .tool("pg_basebackup")
             .unwrap()
             .args(["-R", "-c", "fast", "--no-sync", "-d", &lab.database_url, "-D"])
             .arg(&standby.directory),

@@ -39,5 +39,6 @@ mod released;
 mod simulation;
 mod sipp;
 mod storm;
+mod surroundings;
 mod upgrade;
 mod world;

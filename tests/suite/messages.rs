@@ -130,11 +130,14 @@ impl World {
         let headers = format!(
             "From: <sip:{name}@ims.example>;tag=t\r\nTo: <{PF}>\r\nCall-ID: {name}{about}$\r\nCSeq: 1 SUBSCRIBE\r\nEvent: presence\r\n{FOREVER}"
         );
-        let route = "Record-Route: <sip:one.example;lr>, <sip:two.example;lr>\r\n";
+        let (route, host) = match self.address_behind_scscf() {
+            Some(address) => ("", address.to_string()),
+            None => ("Record-Route: <sip:one.example;lr>, <sip:two.example;lr>\r\n", "ue.example".into()),
+        };
         self.request(
             name,
             "SUBSCRIBE",
-            &format!("{headers}{route}Contact: <sip:{name}-watch@ue.example>\r\n"),
+            &format!("{headers}{route}Contact: <sip:{name}-watch@{host}>\r\n"),
             &[info(about, more)],
         )
     }

@@ -165,7 +165,9 @@ impl World {
 
     pub fn real(options: Options) -> Self {
         let (core, incoming) = Endpoint::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let lab = Temporary::up(Options { core: Some(core.address()), ..options }).unwrap();
+        // Behind the S-CSCF, the endpoint is only the radios.
+        let lab = Temporary::up(Options { core: (!options.ims).then(|| core.address()), ..options }).unwrap();
+        let front = lab.hss.map(|_| lab.core);
         provision_barrier(&lab);
         Self {
             backend: Backend::Real(Box::new(Real {
@@ -174,7 +176,7 @@ impl World {
                 incoming,
                 waiting: Vec::new(),
                 node: 0,
-                front: None,
+                front,
                 tcp: false,
             })),
             service: "mcptt",
@@ -189,6 +191,12 @@ impl World {
     pub fn simulation(&mut self) -> &mut Simulation {
         let Backend::Pure(simulation) = &mut self.backend else { panic!("this needs the made-up clock") };
         simulation
+    }
+
+    /// Where the radios really are, if the core is the S-CSCF, which needs to reach them.
+    pub fn address_behind_scscf(&self) -> Option<SocketAddr> {
+        let Backend::Real(real) = &self.backend else { return None };
+        real.lab.hss.map(|_| real.core.address())
     }
 
     /// Requests go to this node from now on.

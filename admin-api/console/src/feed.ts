@@ -82,6 +82,7 @@ export const staleness = computed<{ why: string; since: number } | null>(() => {
 });
 
 function onEvent({ type, data }: CloudEvent): void {
+  if (type === "mcx.log.interrupted") pollers.alerts.refresh();
   if (type.startsWith("mcx.alert")) pollers.alerts.refresh();
   else if (["areas", "lines", undefined].includes(data.resource)) pollers.areas.refresh();
   if (data.action === "deleted" || data.action === "applied") fullReadAt = 0;

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod defaults;
 mod report;
 
 use std::{
@@ -18,7 +19,6 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::report::Bar;
 use crate::{
-    access::Role,
     database::{self, begin_change},
     openapi,
     provisioning::{represent, store},
@@ -28,6 +28,7 @@ use crate::{
         configuration::{self, Configuration, sheet},
         tokens::{self, NewToken},
     },
+    role::Role,
     server,
     settings::Settings,
 };
@@ -36,7 +37,7 @@ use crate::{
 #[derive(Parser)]
 #[command(name = "mcx-admin", version)]
 struct Cli {
-    /// The database, as postgres://user:password@host[,host…]/name.
+    /// The database, as postgres://user:password@host[,host…]/name. By default that of /etc/default/mcx-admin.
     #[arg(long, env = "MCX_DATABASE_URL", global = true, hide_env_values = true)]
     database_url: Option<String>,
     /// Write results, and the server's log, as JSON.
@@ -154,10 +155,8 @@ pub fn run() -> Result<()> {
 
 impl Cli {
     async fn connect(&self) -> Result<DatabaseConnection> {
-        let database = database::connect(
-            self.database_url.as_deref().context("give --database-url, or set MCX_DATABASE_URL")?,
-        )
-        .await?;
+        let url = self.database_url.clone().map_or_else(defaults::database_url, Ok)?;
+        let database = database::connect(&url).await?;
         mcx_migrations::migrate(&database).await.context("cannot bring the schema up to date")?;
         Ok(database)
     }

@@ -5,29 +5,19 @@ use std::time::Duration;
 use axum::{
     Extension,
     extract::{Request, State},
-    http::{HeaderMap, StatusCode, header},
+    http::{StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 
 use super::{observe::RequestId, target, template};
 use crate::{
-    access::{self, Role},
+    access,
     error::{Problem, Result},
     resources::audit,
+    role::Role,
     state::App,
 };
-
-/// Whether to refuse a body for its declared size, unread. One that is only a little too large is read
-/// up to the limit first, since many clients see no answer that comes while they are still sending.
-fn is_hopeless(app: &App, headers: &HeaderMap) -> bool {
-    let declared =
-        headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
-    let limit = u64::from(app.settings.max_body_mb) << 20;
-    let waits_for_an_answer = headers.contains_key(header::EXPECT);
-    let most = if waits_for_an_answer { limit } else { 2 * limit };
-    declared.is_some_and(|length| length > most)
-}
 
 pub async fn guard(
     State(app): State<App>,
@@ -53,7 +43,6 @@ pub async fn guard(
             Problem::new(StatusCode::FORBIDDEN, format!("this needs the role {}", needed.name()))
                 .into_response()
         }
-        _ if is_hopeless(&app, request.headers()) => StatusCode::PAYLOAD_TOO_LARGE.into_response(),
         _ => {
             request.extensions_mut().insert(actor);
             next.run(request).await

@@ -21,9 +21,9 @@ use crate::{
 
 pub const HEADER: &str = "Idempotency-Key";
 
-/// The answer that makes a token holds its secret, which must not be stored.
+/// An answer that holds a secret must not be stored.
 pub fn applies(method: &Method, path: &str) -> bool {
-    method == Method::POST && path != "/tokens" && path != "/areas/evaluate"
+    method == Method::POST && !["/tokens", "/webhooks/{id}/rotate-secret", "/areas/evaluate"].contains(&path)
 }
 
 /// The first request with a key, and its answer if it has had one.

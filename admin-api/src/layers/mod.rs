@@ -1,5 +1,6 @@
 //! The tower layers around the handlers.
 
+pub mod body;
 pub mod guard;
 pub mod idempotency;
 pub mod observe;

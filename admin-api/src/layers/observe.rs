@@ -32,7 +32,7 @@ pub async fn observe(State(app): State<App>, mut request: Request, next: Next) -
     // The query is left out: the audit log has it, and this log is read more widely.
     let span = tracing::info_span!("request", id, method = %request.method(), path = request.uri().path());
     let started = Instant::now();
-    let mut response = as_problem(&app, next.run(request).instrument(span.clone()).await).await;
+    let mut response = as_problem(next.run(request).instrument(span.clone()).await).await;
     let (status, seconds) = (response.status().as_u16(), started.elapsed().as_secs_f64());
     span.in_scope(|| tracing::info!(status, seconds, "answered"));
     app.traffic.observe(status, seconds);
@@ -43,17 +43,15 @@ pub async fn observe(State(app): State<App>, mut request: Request, next: Next) -
 }
 
 /// Rewords the errors that axum and the other layers make themselves.
-async fn as_problem(app: &App, response: Response) -> Response {
+async fn as_problem(response: Response) -> Response {
     let status = response.status();
     if status.as_u16() < 400
-        || (status != StatusCode::PAYLOAD_TOO_LARGE
-            && response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == error::MEDIA_TYPE))
+        || response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == error::MEDIA_TYPE)
     {
         return response;
     }
     let (parts, body) = response.into_parts();
     let detail = match status {
-        StatusCode::PAYLOAD_TOO_LARGE => format!("the body is larger than {} MiB", app.settings.max_body_mb),
         StatusCode::NOT_FOUND => "there is no such path; /docs lists them".into(),
         StatusCode::METHOD_NOT_ALLOWED => "this path does not take this method".into(),
         _ => {

@@ -8,10 +8,10 @@ use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
 use crate::{
-    access::Role,
     error::{self, Problem},
     layers::{BASE, idempotency},
     resources,
+    role::Role,
     schema::name_of,
 };
 
@@ -57,7 +57,7 @@ const ERRORS: [(u16, &str, &str); 10] = [
     (404, "NotFound", "The path names something that does not exist."),
     (409, "Conflict", "It is in use, its URI is taken, or the present state does not allow it."),
     (412, "PreconditionFailed", "It is not as `If-Match` or `If-None-Match` expects."),
-    (413, "TooLarge", "The body is over the size limit."),
+    (413, "TooLarge", "The body is over this operation's size limit."),
     (422, "Invalid", "A field's value cannot be accepted; `field` names it."),
     (429, "TooManyRequests", "The caller is over its rate limit; see `Retry-After`."),
     (503, "Unavailable", "The database or the nodes cannot be reached, or the time limit has passed."),

@@ -190,6 +190,5 @@ pub async fn check_unused<R: Resource>(transaction: &DatabaseTransaction, ids: &
 
 /// Commits, with an event that says what changed.
 pub async fn commit(transaction: DatabaseTransaction, change: Value) -> Result<()> {
-    event_log::append(&transaction, "configuration.changed", change).await?;
-    Ok(transaction.commit().await?)
+    event_log::commit_with(transaction, "configuration.changed", change).await
 }

@@ -20,7 +20,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use crate::{
     access,
     error::{Problem, Result},
-    event_log::{CloudEvent, after, last_position, next_events},
+    event_log::{CloudEvent, PORTION, Portion, after, last_position},
     listing::{Page, comparable},
     state::{App, MAX_STREAMS},
 };
@@ -71,7 +71,7 @@ async fn list_events(
 ) -> Result<Json<Page<CloudEvent>>> {
     let limit = selection.limit()?;
     let mut items =
-        after(&app.database, selection.cursor()?.unwrap_or(0), &selection.types(), limit as i64 + 1).await?;
+        after(&app.database, selection.cursor()?.unwrap_or(0), &selection.types(), limit + 1).await?.events;
     let next = (items.len() > limit).then(|| items[limit - 1].position().to_string());
     items.truncate(limit);
     Ok(Json(Page { items, next }))
@@ -152,7 +152,8 @@ impl Follower {
                 access::authenticate(&self.app, &self.headers).await?;
                 self.checked = Instant::now();
             }
-            let (events, reached) = next_events(&self.app.database, self.position, &self.types).await?;
+            let Portion { events, reached } =
+                after(&self.app.database, self.position, &self.types, PORTION).await?;
             if reached == self.position {
                 if self.end.is_some_and(|end| end <= Instant::now()) {
                     return Ok(None);

@@ -11,11 +11,12 @@ use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
-    access::{Actor, Role, TOKEN_PREFIX},
+    access::{Actor, TOKEN_PREFIX},
     database::random,
     error::{Problem, Result},
     extract::{Body, Path},
     listing::{Filter, Listing, Page, ROW, list},
+    role::Role,
     state::App,
 };
 

@@ -45,6 +45,10 @@ impl Resource for User {
 
     /// Erases the positions of deleted users that are not in tables with a foreign key to them.
     async fn after_delete(transaction: &DatabaseTransaction, users: &[Id]) -> Result<()> {
+        if users.is_empty() {
+            return Ok(());
+        }
+        crate::database::hurry(transaction).await?;
         // Ids start with the user's, and "0" is the character after the slash.
         let own = |table| {
             format!("DELETE FROM {table} t USING unnest($1) k WHERE t.id > k || '/' AND t.id < k || '0'")

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use mcx_tools::{
     INTERRUPTED, bench, chaos, demo,
-    lab::{Lab, Options, link},
+    lab::{Lab, Options, hss, link},
 };
 
 #[derive(Parser)]
@@ -32,13 +32,16 @@ enum Command {
     Bench(bench::Options),
     /// Be a node's link to Postgres, between two loopback ports. The lab starts this.
     #[command(hide = true)]
-    Link { listen: u16, postgres: u16 },
+    Link { listen: u16, postgres: u16, kbit_s: Option<u32> },
+    /// Be the HSS, on a loopback port. The lab starts this.
+    #[command(hide = true)]
+    Hss { listen: u16 },
 }
 
 #[derive(Subcommand)]
 enum Action {
     /// Start an empty lab in the background, and write lab.json.
-    Up(Options),
+    Up(Box<Options>),
     /// Start postgres, api, core, node0, link0… again.
     Start { name: String },
     /// Stop one cleanly.
@@ -57,13 +60,14 @@ enum Action {
 
 fn run() -> Result<()> {
     let command = Command::parse();
-    // A link has nothing to take down, so a signal may simply end it.
-    if !matches!(command, Command::Link { .. }) {
+    // These have nothing to take down, so a signal may simply end them.
+    if !matches!(command, Command::Link { .. } | Command::Hss { .. }) {
         ctrlc::set_handler(|| INTERRUPTED.store(true, Relaxed))?;
     }
     match command {
-        Command::Link { listen, postgres } => {
-            link::relay((Ipv4Addr::LOCALHOST, listen).into(), (Ipv4Addr::LOCALHOST, postgres).into())
+        Command::Hss { listen } => hss::serve((Ipv4Addr::LOCALHOST, listen).into()),
+        Command::Link { listen, postgres, kbit_s } => {
+            link::relay((Ipv4Addr::LOCALHOST, listen).into(), (Ipv4Addr::LOCALHOST, postgres).into(), kbit_s)
         }
         Command::Chaos(options) => chaos::run(options),
         Command::Bench(options) => bench::run(&options),
@@ -71,7 +75,7 @@ fn run() -> Result<()> {
         Command::Lab { dir, action } => {
             let dir = dir.context("give --dir")?;
             match action {
-                Action::Up(options) => Lab::up(&dir, options)
+                Action::Up(options) => Lab::up(&dir, *options)
                     .map(|lab| println!("The lab is up: see {}", lab.directory.join("lab.json").display())),
                 Action::Start { name } => Lab::open(&dir)?.start(&name),
                 Action::Stop { name } => Lab::open(&dir)?.stop(&name),

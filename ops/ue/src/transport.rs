@@ -247,8 +247,13 @@ impl Shared {
             }
             (None, None) => {
                 state.seen.insert(branch, (Instant::now(), None));
-                let _ =
-                    self.requests.send(Incoming { packet: Packet(bytes), way, shared: Arc::downgrade(self) });
+                drop(state);
+                let incoming = Incoming { packet: Packet(bytes), way, shared: Arc::downgrade(self) };
+                if incoming.is_probe() {
+                    incoming.reply(200);
+                } else {
+                    let _ = self.requests.send(incoming);
+                }
             }
         }
     }
@@ -292,6 +297,11 @@ pub fn read_message(reader: &mut impl BufRead) -> Option<Vec<u8>> {
 }
 
 impl Incoming {
+    /// A server asks whether this hop is there (RFC 3261 §11). The endpoint answers that by itself.
+    fn is_probe(&self) -> bool {
+        self.packet.0.starts_with(b"OPTIONS ") && self.packet.header("Max-Forwards").as_deref() == Some("0")
+    }
+
     pub fn reply(&self, status: u16) {
         self.respond(&Response::new(status));
     }

@@ -442,6 +442,18 @@ impl Engine {
         match input {
             Input::Request(ticket, request) => self.take_request(host, ticket, *request),
             Input::Outcome(number, response) => self.take_outcome(host, number, response),
+            Input::Abandoned(_) | Input::Recheck { .. } if self.phase != Phase::Serving => {
+                self.early_inputs.push(input)
+            }
+            Input::Abandoned(number) => {
+                self.pacer.answered(number);
+                self.server.abandon(number, self.clock.now(host.uptime()));
+                self.collect(host);
+            }
+            Input::Recheck { number, is_last } => {
+                self.server.recheck(number, is_last, self.clock.now(host.uptime()));
+                self.collect(host);
+            }
             Input::Mark(service, group, mark) if self.phase == Phase::Serving => {
                 self.server.mark_group(service, &group, mark, self.clock.now(host.uptime()));
                 self.collect(host);

@@ -10,6 +10,7 @@ mod commit_queue;
 mod committer;
 mod engine;
 mod handover;
+mod hops;
 mod intake;
 mod pacer;
 mod peers;
@@ -17,6 +18,7 @@ mod ports;
 
 pub use committer::{Committer, Journal, WriterReport};
 pub use engine::{Engine, Health};
+pub use hops::{HopAction, Hops, Probing, Target, Transaction, Way};
 pub use pacer::Capacity;
 pub use ports::{
     Batch, Beat, Host, Input, News, NodeRow, PlainReport, Pulse, Queue, Reading, RowKey, Store, Want,

@@ -49,6 +49,13 @@ pub enum Input {
     Request(Ticket, Box<Request>),
     /// The final response to the request that was sent with this number.
     Outcome(u64, Response),
+    /// In place of an outcome: the request may never have got past its next hop.
+    Abandoned(u64),
+    /// That hop may have passed a copy of it on by now, after newer requests. `is_last` says that it will not any more.
+    Recheck {
+        number: u64,
+        is_last: bool,
+    },
     Mark(Service, Uri, GroupMark),
 }
 

@@ -1,16 +1,19 @@
-//! Checks signed tokens (RFC 7519) against the keys in a JWKS file (RFC 7517).
+//! Checks signed tokens (RFC 7519) against a set of keys (RFC 7517), which is in a file or comes from their issuer.
 #![forbid(unsafe_code)]
 
+pub mod issuer;
+
 use std::{
-    fs,
+    fmt, fs,
     path::{Path, PathBuf},
-    sync::{Mutex, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError},
     time::SystemTime,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
 use jsonwebtoken::{
     DecodingKey, Validation,
+    errors::ErrorKind,
     jwk::{Jwk, PublicKeyUse},
 };
 use serde_json::Value;
@@ -18,20 +21,65 @@ use serde_json::Value;
 /// How far the issuer's clock may be from ours, in seconds.
 const LEEWAY_S: u64 = 5;
 
-type Keys = Vec<(Jwk, DecodingKey)>;
+type Key = (Jwk, DecodingKey);
 
-/// The keys are read again whenever the file changes; a file that has become unreadable keeps the last good ones.
+/// The error for a token that none of the keys has signed. The issuer may have a newer one.
+#[derive(Debug)]
+pub struct UnknownKey;
+
+impl fmt::Display for UnknownKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("no known key has signed it")
+    }
+}
+
+impl std::error::Error for UnknownKey {}
+
+#[derive(Default)]
+struct Keys {
+    all: Vec<Key>,
+    /// When the file was written that they are from.
+    modified: Option<SystemTime>,
+}
+
 pub struct Verifier {
-    path: PathBuf,
+    /// It is read again whenever it changes. If it has become unreadable, the last good keys are kept.
+    file: Option<PathBuf>,
     issuer: Option<String>,
     audience: Option<String>,
-    keys: Mutex<(Option<SystemTime>, Keys)>,
+    keys: Mutex<Keys>,
 }
 
 impl Verifier {
+    /// With no keys, until the file is there or [`set_keys`](Self::set_keys) is called.
+    pub fn new(file: Option<PathBuf>, issuer: Option<String>, audience: Option<String>) -> Self {
+        Self { file, issuer, audience, keys: Mutex::default() }
+    }
+
+    /// With the keys of a file, which must be usable now.
     pub fn open(path: &Path, issuer: Option<String>, audience: Option<String>) -> Result<Self> {
-        let keys = Mutex::new((modified(path), read(path)?));
-        Ok(Self { path: path.to_owned(), issuer, audience, keys })
+        let keys = Mutex::new(Keys { modified: modified(path), all: read(path)? });
+        Ok(Self { file: Some(path.to_owned()), issuer, audience, keys })
+    }
+
+    pub fn set_keys(&self, jwks: &str) -> Result<()> {
+        self.keys().all = parse(jwks)?;
+        Ok(())
+    }
+
+    fn keys(&self) -> MutexGuard<'_, Keys> {
+        let mut keys = self.keys.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(path) = &self.file
+            && let now = modified(path)
+            && now != keys.modified
+        {
+            keys.modified = now;
+            match read(path) {
+                Ok(fresh) => keys.all = fresh,
+                Err(error) => log::error!("keeping the earlier keys: {error:#}"),
+            }
+        }
+        keys
     }
 
     /// The claims of a token that one of the keys has signed and that has not expired.
@@ -49,16 +97,6 @@ impl Verifier {
             validation.set_audience(&[audience]);
             validation.required_spec_claims.insert("aud".into());
         }
-        let mut keys = self.keys.lock().unwrap_or_else(PoisonError::into_inner);
-        if let now = modified(&self.path)
-            && now != keys.0
-        {
-            keys.0 = now;
-            match read(&self.path) {
-                Ok(fresh) => keys.1 = fresh,
-                Err(error) => log::error!("keeping the earlier keys: {error:#}"),
-            }
-        }
         let fits = |jwk: &Jwk| {
             (header.kid.is_none() || jwk.common.key_id.is_none() || header.kid == jwk.common.key_id)
                 && jwk
@@ -66,10 +104,11 @@ impl Verifier {
                     .key_algorithm
                     .is_none_or(|algorithm| format!("{algorithm:?}") == format!("{:?}", header.alg))
         };
-        let mut why = anyhow!("no key fits its kid and alg");
-        for (_, key) in keys.1.iter().filter(|(jwk, _)| fits(jwk)) {
+        let mut why = anyhow::Error::from(UnknownKey);
+        for (_, key) in self.keys().all.iter().filter(|(jwk, _)| fits(jwk)) {
             match jsonwebtoken::decode(token, key, &validation) {
                 Ok(token) => return Ok(token.claims),
+                Err(error) if is_for_another_key(error.kind()) => {}
                 Err(error) => why = anyhow!("{error}"),
             }
         }
@@ -77,21 +116,28 @@ impl Verifier {
     }
 }
 
+fn is_for_another_key(error: &ErrorKind) -> bool {
+    matches!(error, ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm | ErrorKind::InvalidKeyFormat)
+}
+
 fn modified(path: &Path) -> Option<SystemTime> {
     fs::metadata(path).and_then(|metadata| metadata.modified()).ok()
 }
 
-/// Keys of kinds that are not understood are ignored, as RFC 7517 §5 asks.
-fn read(path: &Path) -> Result<Keys> {
+fn read(path: &Path) -> Result<Vec<Key>> {
     let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let set: Value = serde_json::from_str(text.trim_start_matches('\u{feff}'))
-        .with_context(|| format!("{} is not JSON", path.display()))?;
+    parse(&text).with_context(|| format!("cannot use {}", path.display()))
+}
+
+/// Keys of kinds that are not understood are ignored, as RFC 7517 §5 asks.
+fn parse(jwks: &str) -> Result<Vec<Key>> {
+    let set: Value = serde_json::from_str(jwks.trim_start_matches('\u{feff}')).context("it is not JSON")?;
     let usable = set["keys"].as_array().into_iter().flatten().filter_map(|key| {
         let jwk: Jwk = serde_json::from_value(key.clone()).ok()?;
         let key = DecodingKey::from_jwk(&jwk).ok()?;
         (jwk.common.public_key_use != Some(PublicKeyUse::Encryption)).then_some((jwk, key))
     });
     let keys: Vec<_> = usable.collect();
-    ensure!(!keys.is_empty(), "{} has no signing key under \"keys\"", path.display());
+    ensure!(!keys.is_empty(), "it has no signing key under \"keys\"");
     Ok(keys)
 }

@@ -59,6 +59,8 @@ mod deliveries;
 
 mod doubts;
 
+mod strays;
+
 mod location;
 
 mod subscriptions;

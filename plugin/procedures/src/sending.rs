@@ -108,6 +108,8 @@ pub(crate) struct Transaction {
     pub(crate) purpose: Purpose,
     is_probe: bool,
     deadline: Duration,
+    /// A request on no stream follows from no record, so it is kept in case its next hop fails.
+    copy: Option<Box<(Option<Uri>, Outgoing)>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -238,7 +240,7 @@ impl Sending {
         self.start(
             step,
             stream.group(),
-            Transaction { stream: Some(stream), purpose, is_probe, deadline },
+            Transaction { stream: Some(stream), purpose, is_probe, deadline, copy: None },
             request,
         );
     }
@@ -252,7 +254,13 @@ impl Sending {
         request: Outgoing,
     ) {
         let deadline = step.uptime() + RESPONSE_DEADLINE;
-        self.start(step, group, Transaction { stream: None, purpose, is_probe: false, deadline }, request);
+        let copy = Some(Box::new((group.clone(), request.clone())));
+        self.start(
+            step,
+            group,
+            Transaction { stream: None, purpose, is_probe: false, deadline, copy },
+            request,
+        );
     }
 
     fn start(&mut self, step: &mut Step, group: Option<Uri>, transaction: Transaction, request: Outgoing) {
@@ -277,6 +285,22 @@ impl Sending {
             self.set_timer(stream, step.uptime() + wait, Phase::BackingOff);
         }
         Some(transaction)
+    }
+
+    /// Ends a transaction whose next hop has failed, which is not held against the client. A request on
+    /// no stream is sent again. Of any other, this gives the stream, which is free again.
+    pub(crate) fn abandon(&mut self, step: &mut Step, number: u64) -> Option<(Stream, Purpose)> {
+        let Transaction { stream, purpose, is_probe, deadline, copy } = self.transactions.remove(&number)?;
+        let Some(stream) = stream else {
+            let (group, request) = *copy.clone()?;
+            self.start(step, group, Transaction { stream: None, purpose, is_probe, deadline, copy }, request);
+            return None;
+        };
+        if is_probe {
+            self.end_probe(stream.group());
+        }
+        self.set_timer(&stream, step.uptime() + MEMORY, Phase::Idle);
+        Some((stream, purpose))
     }
 
     fn end_probe(&mut self, group: Option<Uri>) {

@@ -41,6 +41,7 @@ use crate::{
     situation::Situation,
     status::{self, Query},
     step::Step,
+    strays::{self, Strays},
     subscriptions::{self, SubscribeRequest, Subscriptions},
     table::Origin,
     time::{Now, Stamp},
@@ -79,6 +80,7 @@ pub struct Server {
     area_notices: AreaNotices,
     deliveries: Deliveries,
     doubts: Doubts,
+    strays: Strays,
     recently_told: RecentlyTold,
     location_queries: LocationQueries,
     subscriptions: Subscriptions,
@@ -220,6 +222,7 @@ impl Server {
             area_notices: AreaNotices::default(),
             deliveries: Deliveries::default(),
             doubts: Doubts::default(),
+            strays: Strays::default(),
             recently_told: RecentlyTold::default(),
             location_queries: LocationQueries::default(),
             subscriptions: Subscriptions::default(),
@@ -241,6 +244,7 @@ impl Server {
         let mut fresh = Self::new(self.directory.settings().clone(), 0, self.step.time()).loading();
         std::mem::swap(&mut fresh.step, &mut self.step);
         std::mem::swap(&mut fresh.sending, &mut self.sending);
+        std::mem::swap(&mut fresh.strays, &mut self.strays);
         *self = fresh;
     }
 
@@ -492,6 +496,31 @@ impl Server {
             }
             Purpose::Relay(relay) => self.participating().pass_back(*relay, response),
         }
+    }
+
+    /// In place of an outcome: the request's next hop has failed. What is due now is sent at once.
+    pub fn abandon(&mut self, number: u64, now: impl Into<Now>) {
+        self.step.set_now(now.into());
+        let Some((stream, purpose)) = self.sending.abandon(&mut self.step, number) else { return };
+        if let Purpose::Alert(sent) = &purpose {
+            self.deliveries.abandon(sent);
+        }
+        self.strays.keep(number, stream.client.clone(), purpose);
+        self.scheduler().touch_stream(stream);
+    }
+
+    /// An abandoned request may have reached its client after all. `is_last` says that it will not any more.
+    pub fn recheck(&mut self, number: u64, is_last: bool, now: impl Into<Now>) {
+        self.step.set_now(now.into());
+        let Self { alerts, deliveries, area_notices, .. } = &*self;
+        let view = strays::View { alerts, deliveries, area_notices };
+        if let Some((client, belief)) = self.strays.outdated(view, number) {
+            self.repeat(&client, belief);
+        }
+        if is_last {
+            self.strays.forget(number);
+        }
+        self.pass_on_changes();
     }
 
     /// Answers an [`Effect::Settle`].
@@ -1042,6 +1071,10 @@ impl Server {
         }
         if let Standing::Renumbered(address) = &standing {
             return self.renumber(client, address);
+        }
+        let has_logged_off = standing == Standing::Gone && self.directory.users().of(&client.user).is_some();
+        if has_logged_off && self.deliveries.has_just_heard(&mut self.step, client) {
+            return;
         }
         if standing == Standing::Unprovisioned {
             self.clients.note_lapse(&mut self.step, client);

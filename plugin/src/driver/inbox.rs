@@ -23,7 +23,7 @@ pub type Letter = (Post, Option<UnixStream>);
 
 /// Workers limit the requests that wait here, and each outcome answers a request of the engine's own.
 pub struct Inbox {
-    /// Alerts, cancellations, and the script's marks, which must keep their order with them.
+    /// Alerts, cancellations, the script's marks, which must keep their order with them, and answers to probes.
     pub urgent: Receiver<Letter>,
     pub ordinary: Receiver<Letter>,
     answers: Sender<(UnixStream, serde_json::Value)>,
@@ -45,7 +45,7 @@ impl Inbox {
                 };
                 let is_urgent = match &letter.0 {
                     Post::Request(_, request) => request.kind.is_urgent(),
-                    post => matches!(post, Post::Mark(..)),
+                    post => matches!(post, Post::Mark(..) | Post::Probed { .. }),
                 };
                 if is_urgent { to_urgent.send(letter) } else { to_ordinary.send(letter) }
             }

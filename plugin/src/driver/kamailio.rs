@@ -8,7 +8,7 @@ use mcx_model::{Services, metrics::Histogram};
 use mcx_procedures::{Event, Position, Query, Slot, Ticket};
 use mcx_wire::{Outgoing, Response, Service, Time, Uri};
 
-use super::inbox::Inbox;
+use super::{inbox::Inbox, sender::Sender};
 use crate::{
     host,
     link::Post,
@@ -29,6 +29,16 @@ pub struct Tally {
     pub delivery: Histogram,
 }
 
+impl Tally {
+    fn count(&mut self, response: &Response) {
+        match response.status {
+            _ if response.is_success() => self.accepted += 1,
+            408 => self.unanswered += 1,
+            _ => self.refused += 1,
+        }
+    }
+}
+
 /// An identity in the shared table, and its slot in each service.
 struct Admitted {
     identity: Uri,
@@ -39,6 +49,7 @@ pub struct Kamailio {
     pub module: &'static Module,
     pub inbox: Inbox,
     pub postgres: Postgres,
+    pub sender: Sender,
     pub tally: Tally,
     rng: fastrand::Rng,
     admitted: HashMap<Key, Admitted>,
@@ -48,9 +59,25 @@ pub struct Kamailio {
 }
 
 impl Kamailio {
-    pub fn new(module: &'static Module, inbox: Inbox, postgres: Postgres, rng: fastrand::Rng) -> Self {
+    pub fn new(
+        module: &'static Module,
+        inbox: Inbox,
+        postgres: Postgres,
+        sender: Sender,
+        rng: fastrand::Rng,
+    ) -> Self {
         let (tally, admitted) = Default::default();
-        Self { module, inbox, postgres, tally, rng, admitted, queries: Vec::new(), has_taken_shared: false }
+        Self {
+            module,
+            inbox,
+            postgres,
+            sender,
+            tally,
+            rng,
+            admitted,
+            queries: Vec::new(),
+            has_taken_shared: false,
+        }
     }
 
     pub fn take_queries(&mut self) -> Vec<(Query, UnixStream)> {
@@ -63,7 +90,20 @@ impl Kamailio {
     }
 
     pub fn has_mail(&self) -> bool {
-        !(self.postgres.news.is_empty() && self.inbox.urgent.is_empty() && self.inbox.ordinary.is_empty())
+        let has_letters = !(self.inbox.urgent.is_empty() && self.inbox.ordinary.is_empty());
+        has_letters || !self.postgres.news.is_empty() || !self.sender.inputs.is_empty()
+    }
+
+    fn next_in(&mut self, queue: Queue) -> Option<Input> {
+        match queue {
+            Queue::Urgent => self.next_post(queue),
+            Queue::Acknowledgements => {
+                let Acknowledgement(number) = self.module.shared.acknowledgements.pop()?;
+                self.has_taken_shared = true;
+                Some(Input::Outcome(number, Response::ok()))
+            }
+            Queue::Ordinary => self.sender.inputs.pop_front().or_else(|| self.next_post(queue)),
+        }
     }
 
     fn next_post(&mut self, queue: Queue) -> Option<Input> {
@@ -72,6 +112,9 @@ impl Kamailio {
             match letters.try_recv().ok()? {
                 (Post::Request(ticket, request), _) => return Some(Input::Request(ticket, request)),
                 (Post::Outcome(number, response), _) => return Some(Input::Outcome(number, response)),
+                (Post::Probed { number, status, connection }, _) => {
+                    self.sender.hops.probe_answered(number, status, connection, self.module.uptime())
+                }
                 (Post::Mark(service, group, mark), _) => return Some(Input::Mark(service, group, mark)),
                 (Post::Query(query), socket) => self.queries.extend(socket.map(|socket| (query, socket))),
                 (Post::Doorbell, _) => {}
@@ -90,20 +133,14 @@ impl Host for Kamailio {
     }
 
     fn next_input(&mut self, queue: Queue) -> Option<Input> {
-        let input = if queue == Queue::Acknowledgements {
-            let Acknowledgement(number) = self.module.shared.acknowledgements.pop()?;
-            self.has_taken_shared = true;
-            Input::Outcome(number, Response::ok())
-        } else {
-            self.next_post(queue)?
-        };
-        match &input {
-            Input::Outcome(_, response) if response.is_success() => self.tally.accepted += 1,
-            Input::Outcome(_, response) if response.status == 408 => self.tally.unanswered += 1,
-            Input::Outcome(..) => self.tally.refused += 1,
-            _ => {}
+        loop {
+            let input = self.next_in(queue)?;
+            let Input::Outcome(number, response) = &input else { return Some(input) };
+            self.tally.count(response);
+            if self.sender.hops.answered(*number, response.status, self.module.uptime()) {
+                return Some(input);
+            }
         }
-        Some(input)
     }
 
     fn next_report(&mut self) -> Option<PlainReport<'_>> {
@@ -143,8 +180,7 @@ impl Host for Kamailio {
     }
 
     fn send(&mut self, number: u64, request: &Outgoing) -> bool {
-        let next_hop = if request.is_bulletin() { &request.to } else { &self.module.config.next_hop };
-        let is_sent = host::send(number, request, next_hop, &mut self.rng);
+        let is_sent = self.sender.send(number, request);
         self.tally.refused += u64::from(!is_sent);
         is_sent
     }

@@ -2,6 +2,10 @@
 
 mod inbox;
 mod kamailio;
+mod keys;
+mod names;
+mod resolver;
+mod sender;
 mod status;
 
 use std::{
@@ -12,9 +16,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use mcx_engine::{Capacity, Engine};
-use mcx_wire::{Uri, sip};
 
-use self::{inbox::Inbox, kamailio::Kamailio};
+use self::{inbox::Inbox, kamailio::Kamailio, sender::Sender};
 use crate::{
     host,
     module::{Handles, Module},
@@ -30,8 +33,6 @@ const METRICS_INTERVAL: Duration = Duration::from_secs(1);
 const STOP_PATIENCE: Duration = Duration::from_millis(500);
 /// What is pending may have to go to the journal instead, which takes longer.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
-/// Kamailio's largest `tcp_conn_wq_max`.
-const LARGEST_WRITE_QUEUE: usize = 1 << 20;
 
 struct Driver {
     engine: Engine,
@@ -65,19 +66,22 @@ impl Driver {
         let Handles { journal, metrics } = handles.context("it has been started before")?;
         let mut rng =
             fastrand::Rng::with_seed(RandomState::new().hash_one((std::process::id(), Instant::now())));
+        keys::start(module)?;
         let config = &module.config;
         let (inbox, postgres) =
             (Inbox::start(&module.link, metrics)?, Postgres::start(&config.store, journal, module.started)?);
-        let host = Kamailio::new(module, inbox, postgres, rng.fork());
+        let host = Kamailio::new(module, inbox, postgres, Sender::start(module, rng.fork())?, rng.fork());
         let capacity =
-            Capacity { write_queue: write_queue(&config.next_hop), memory: host::free_shared_memory() };
+            Capacity { write_queue: host.sender.write_queue(), memory: host::free_shared_memory() };
         let engine =
             Engine::new(&host, config.settings.clone(), config.store.node_uri.clone(), capacity, rng.u64(..));
         Ok(Self { engine, host, next_metrics: Duration::ZERO })
     }
 
     fn turn(&mut self) {
+        let began = self.host.module.uptime();
         let due = self.engine.turn(&mut self.host);
+        self.host.sender.advance(began);
         for (query, socket) in self.host.take_queries() {
             self.host.inbox.answer(socket, status::answer(&self.engine, &self.host, &query));
         }
@@ -109,18 +113,4 @@ impl Driver {
         postgres.sign_off(STOP_PATIENCE);
         host::flush_log();
     }
-}
-
-/// The size of Kamailio's queue to the next hop, if it has one.
-fn write_queue(next_hop: &Uri) -> Option<usize> {
-    let transport = sip::parameter(next_hop.as_str(), "transport");
-    let is_stream = next_hop.key().starts_with("sips:")
-        || transport.is_some_and(|name| !name.eq_ignore_ascii_case("udp"));
-    let bytes = is_stream.then(host::tcp_queue_bytes).flatten()?;
-    if bytes < LARGEST_WRITE_QUEUE {
-        log::warn!(
-            "tcp_conn_wq_max is {bytes}, which slows alerts to large groups; set it to {LARGEST_WRITE_QUEUE}"
-        );
-    }
-    Some(bytes)
 }

@@ -16,6 +16,7 @@ pub fn answer(engine: &Engine, host: &Kamailio, query: &Query) -> Value {
         answer["version"] = env!("CARGO_PKG_VERSION").into();
         answer["state"] = if health.is_serving { "serving" } else { "loading" }.into();
         answer["database"] = if is_database_up(engine, host) { "up" } else { "down" }.into();
+        answer["next_hops_up"] = host.sender.count_up().into();
         answer["journal_bytes"] = host.postgres.gauges.journal_bytes.load(Relaxed).into();
         answer["requests_waiting"] = shared.pending.load(Relaxed).into();
         answer["reports_waiting"] = shared.reports.depth().into();
@@ -55,6 +56,7 @@ pub fn samples(engine: &Engine, host: &Kamailio) -> Vec<Sample> {
     {
         samples.push(Sample::new("mcx_sent_requests_total", count as f64).label("outcome", outcome));
     }
+    samples.extend(host.sender.samples());
     samples.extend(tally.delivery.samples("mcx_alert_delivery_seconds"));
     samples.into_iter().map(|sample| sample.label("node", &host.module.config.settings.node)).collect()
 }

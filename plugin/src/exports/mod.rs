@@ -44,7 +44,7 @@ static module_interface_ver: c_uint = 4;
 
 /// The core compares these two with its own strings, so they echo those; `api::bind` does the real check.
 #[unsafe(no_mangle)]
-static module_flags: Table<*const c_char> = Table(&raw const sys::ver_flags);
+static module_flags: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
 #[unsafe(no_mangle)]
 static module_version: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
 
@@ -53,6 +53,7 @@ static module_version: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
 static ON_LOAD: extern "C" fn() = {
     extern "C" fn on_load() {
         module_version.store(CString::new(api::host_version()).unwrap_or_default().into_raw(), Relaxed);
+        module_flags.store(CString::new(api::host_flags()).unwrap_or_default().into_raw(), Relaxed);
     }
     on_load
 };
@@ -98,7 +99,7 @@ extern "C" fn init() -> c_int {
         api::bind()?;
         let module = Module::new(&parameter)?;
         let module = MODULE.get_or_init(|| module);
-        tm::on_outcome(|number, response| module.pass_on_outcome(number, response));
+        tm::on_outcome(|outcome| module.pass_on_outcome(outcome));
         // SAFETY: this is module initialisation, when processes are registered.
         let is_registered = unsafe {
             sys::cfg_register_child(1);

@@ -1,7 +1,7 @@
 //! What the module needs of `tm`, `sl` and `pv`, found once at start-up.
 
 use std::{
-    ffi::{CStr, c_int, c_uint},
+    ffi::{CStr, c_char, c_int, c_uint},
     sync::OnceLock,
 };
 
@@ -23,11 +23,15 @@ pub struct Api {
     pub t_reply_with_body:
         unsafe extern "C" fn(*mut Opaque, c_uint, *const Str, *const Str, *const Str, *const Str) -> c_int,
     pub set_t: unsafe extern "C" fn(*mut Opaque, c_int),
-    pub t_uac: unsafe extern "C" fn(*mut sys::UacRequest) -> c_int,
+    pub t_uac_with_ids: unsafe extern "C" fn(*mut sys::UacRequest, *mut c_uint, *mut c_uint) -> c_int,
+    pub t_release_transaction: unsafe extern "C" fn(*mut Opaque) -> c_int,
+    pub unref_cell: unsafe extern "C" fn(*mut Opaque),
     pub send_reply: unsafe extern "C" fn(*mut SipMsg, c_int, *const Str) -> c_int,
     pub buffer: Variable,
     pub source: Variable,
     pub received_at: Variable,
+    pub connection: Variable,
+    pub destination: Variable,
 }
 
 static API: OnceLock<Api> = OnceLock::new();
@@ -41,6 +45,22 @@ pub fn host_version() -> &'static str {
     // SAFETY: `full_version` is a constant C string in the host.
     let text = unsafe { CStr::from_ptr(&raw const sys::full_version) }.to_str().unwrap_or_default();
     text.find(')').map_or(text, |end| &text[..=end])
+}
+
+/// The compile flags that the host's loader wants a module to have.
+pub fn host_flags() -> String {
+    // SAFETY: the host returns null or a module that it keeps loaded, whose handle came from dlopen. The
+    // loader has accepted its `module_flags`, so that points to a C string. `ver_flags` is a constant one.
+    unsafe {
+        let other = sys::get_loaded_modules().as_ref();
+        let symbol = other.map(|loaded| libc::dlsym(loaded.handle, c"module_flags".as_ptr()));
+        if let Some(flags) = symbol.and_then(|symbol| symbol.cast::<*const c_char>().as_ref()) {
+            return CStr::from_ptr(*flags).to_string_lossy().into_owned();
+        }
+        let own = CStr::from_ptr(&raw const sys::ver_flags).to_string_lossy();
+        // From 6.1 the core's own string has these too, and the loader's has not.
+        own.replace(", DBG_QM_MALLOC, DBG_F_MALLOC, DBG_TLSF_MALLOC", "")
+    }
 }
 
 pub fn bind() -> Result<()> {
@@ -61,11 +81,15 @@ pub fn bind() -> Result<()> {
             t_lookup_ident_filter: function(c"tm", c"t_lookup_ident_filter")?,
             t_reply_with_body: function(c"tm", c"t_reply_with_body")?,
             set_t: function(c"tm", c"set_t")?,
-            t_uac: function(c"tm", c"t_uac")?,
+            t_uac_with_ids: function(c"tm", c"t_uac_with_ids")?,
+            t_release_transaction: function(c"tm", c"t_release_transaction")?,
+            unref_cell: function(c"tm", c"unref_cell")?,
             send_reply: function(c"sl", c"send_reply")?,
             buffer: variable("$mb")?,
             source: variable("$si")?,
             received_at: variable("$RAut")?,
+            connection: variable("$conid")?,
+            destination: variable("$du")?,
         }
     };
     API.get_or_init(|| api);
@@ -74,7 +98,7 @@ pub fn bind() -> Result<()> {
 
 /// # Safety
 /// `F` must be a pointer to a function with the signature of `name`.
-unsafe fn function<F>(module: &CStr, name: &CStr) -> Result<F> {
+pub(super) unsafe fn function<F>(module: &CStr, name: &CStr) -> Result<F> {
     // SAFETY: the host returns null or a module that it keeps loaded, whose handle came from dlopen.
     let symbol = unsafe {
         sys::find_module_by_name(module.as_ptr())

@@ -73,6 +73,16 @@ impl Message<'_> {
         str::from_utf8(self.variable(api().received_at)).ok()?.parse().ok()
     }
 
+    /// The host's id of the connection that it came in on, unless it came over UDP.
+    pub(super) fn connection(&mut self) -> Option<u32> {
+        str::from_utf8(self.variable(api().connection)).ok()?.parse().ok()
+    }
+
+    /// Where it would be sent next.
+    pub(super) fn destination(&mut self) -> Option<Uri> {
+        str::from_utf8(self.variable(api().destination)).ok()?.parse().ok()
+    }
+
     /// The value of a script function's argument; empty if it has none.
     ///
     /// # Safety

@@ -4,6 +4,7 @@
 //! only, logging excepted.
 
 pub mod api;
+mod dispatcher;
 pub mod events;
 pub mod logger;
 mod message;
@@ -14,11 +15,12 @@ pub mod tm;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub use self::{
+    dispatcher::DispatcherSet,
     events::run_event_route,
     logger::flush_log,
     message::{Message, Suspension},
     process::{free_shared_memory, is_terminating, shared_words, spawn},
-    tm::{reply, send, tcp_queue_bytes},
+    tm::{Outcome, Socket, end, reply, send, tcp_queue_bytes},
 };
 
 /// Runs `work`, and gives `None` if it panicked. The panic hook has logged why.

@@ -183,8 +183,11 @@ pub struct Dialog {
     pub remote_uri: Str,
     pub remote_target: Str,
     pub next_hop: Str,
-    /// Display names, state, route set, hooks, socket and callbacks: zero, with room to spare.
-    pub rest: [usize; 32],
+    /// Display names, state, route set and hooks: zero.
+    pub unused: [usize; 14],
+    pub socket: *mut Opaque,
+    /// Callbacks: zero, with room to spare.
+    pub rest: [usize; 16],
 }
 
 /// `uac_req_t`.
@@ -233,6 +236,10 @@ unsafe extern "C" {
     pub fn get_debug_level(module: *const c_char, length: c_int) -> c_int;
     pub fn get_debug_facility(module: *const c_char, length: c_int) -> c_int;
     pub fn find_module_by_name(name: *const c_char) -> *const LoadedModule;
+    pub fn get_loaded_modules() -> *const LoadedModule;
+    pub fn lookup_local_socket(address: *const Str) -> *mut Opaque;
+    pub fn ksr_get_socket_by_name(name: *const Str) -> *mut Opaque;
+    pub fn reset_dst_uri(message: *mut SipMsg);
     pub fn register_procs(count: c_int) -> c_int;
     pub fn cfg_register_child(count: c_int);
     pub fn cfg_child_init() -> c_int;

@@ -2,6 +2,7 @@
 
 use std::{ffi::c_int, ptr, sync::OnceLock};
 
+use mcx_engine::{Hops, Transaction};
 use mcx_procedures::Ticket;
 use mcx_wire::{Outgoing, Response, Uri, sip};
 
@@ -17,10 +18,37 @@ const T_UNDEFINED: usize = usize::MAX;
 const T_BR_UNDEFINED: c_int = -1;
 const FAKED_REPLY: usize = usize::MAX;
 
-static ON_OUTCOME: OnceLock<Box<dyn Fn(u64, Response) + Send + Sync>> = OnceLock::new();
+/// How a request that [`send`] has sent has ended.
+pub struct Outcome {
+    pub number: u64,
+    pub response: Response,
+    /// For a probe, the host's id of the connection that its response came in on.
+    pub connection: Option<u32>,
+}
+
+/// One of the host's listening sockets, which it keeps for good.
+#[derive(Debug, Clone, Copy)]
+pub struct Socket(usize);
+
+impl Socket {
+    /// By its name, or by its address as in `udp:192.0.2.1:5060`.
+    pub fn find(text: &str) -> Option<Self> {
+        // The host may look one byte beyond the text.
+        let terminated = format!("{text}\0");
+        let text = Str::of(&terminated[..text.len()]);
+        // SAFETY: the host has opened its list of sockets before any module starts, and keeps nothing of the text.
+        let found = unsafe {
+            let named = sys::ksr_get_socket_by_name(&text);
+            if named.is_null() { sys::lookup_local_socket(&text) } else { named }
+        };
+        (!found.is_null()).then(|| Self(found.expose_provenance()))
+    }
+}
+
+static ON_OUTCOME: OnceLock<Box<dyn Fn(Outcome) + Send + Sync>> = OnceLock::new();
 
 /// Says who gets the final response to each request that [`send`] has sent. Call it before the fork.
-pub fn on_outcome(take: impl Fn(u64, Response) + Send + Sync + 'static) {
+pub fn on_outcome(take: impl Fn(Outcome) + Send + Sync + 'static) {
     ON_OUTCOME.get_or_init(|| Box::new(take));
 }
 
@@ -66,8 +94,30 @@ pub fn tcp_queue_bytes() -> Option<usize> {
     is_read.then_some(value)
 }
 
-/// Sends a request, whose outcome comes back through [`on_outcome`]. Returns false if it could not be sent.
-pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand::Rng) -> bool {
+/// Stops repeating a request, and lets `tm` free its transaction. No outcome need follow.
+pub fn end(Transaction(id): Transaction) {
+    let mut transaction = ptr::null_mut();
+    // SAFETY: a successful lookup takes a reference to a transaction that has not ended, which is given
+    // back. Releasing one that another process ends meanwhile is harmless. The lookup also makes it this
+    // process's current transaction, which is undone.
+    unsafe {
+        if (api().t_lookup_ident_filter)(&mut transaction, (id >> u32::BITS) as u32, id as u32, 1) > 0 {
+            (api().t_release_transaction)(transaction);
+            (api().unref_cell)(transaction);
+        }
+        (api().set_t)(ptr::without_provenance_mut(T_UNDEFINED), T_BR_UNDEFINED);
+    }
+}
+
+/// Sends a request, whose outcome comes back through [`on_outcome`]. Gives `None` if `tm` would not take it.
+/// `next_hop` must name no host, or `tm` would wait for DNS.
+pub fn send(
+    number: u64,
+    request: &Outgoing,
+    next_hop: &Uri,
+    socket: Option<Socket>,
+    rng: &mut fastrand::Rng,
+) -> Option<Transaction> {
     let fresh = format!("{:032x}{:016x}", rng.u128(..), rng.u64(..));
     let (call_id, local_tag, remote_tag, cseq) = match &request.dialog {
         Some((dialog, cseq)) => (&*dialog.call_id, &*dialog.local_tag, &*dialog.remote_tag, *cseq),
@@ -83,7 +133,9 @@ pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand:
         remote_uri: Str::of(request.to.as_str()),
         remote_target: Str::of(request.request_uri().as_str()),
         next_hop: Str::of(next_hop.as_str()),
-        rest: [0; 32],
+        unused: [0; 14],
+        socket: socket.map_or(ptr::null_mut(), |Socket(address)| ptr::with_exposed_provenance_mut(address)),
+        rest: [0; 16],
     };
     let header_block = request.header_block();
     let [method, headers, body] =
@@ -99,9 +151,11 @@ pub fn send(number: u64, request: &Outgoing, next_hop: &Uri, rng: &mut fastrand:
         callback_parameter: number as usize,
         rest: [0; 16],
     };
+    let (mut index, mut label) = (0, 0);
     // SAFETY: `tm` copies all of it into the request before it returns, and writes to the dialog
     // only. No URI is empty, which it relies on.
-    unsafe { (api().t_uac)(&mut uac) > 0 }
+    let is_taken = unsafe { (api().t_uac_with_ids)(&mut uac, &mut index, &mut label) > 0 };
+    is_taken.then_some(Transaction(u64::from(index) << u32::BITS | u64::from(label)))
 }
 
 /// Runs in whichever process got the response or the timeout, hence a number and no pointer.
@@ -110,16 +164,21 @@ extern "C" fn completed(_: *mut Opaque, _: c_int, parameters: *const sys::Callba
         // SAFETY: `tm` passes its parameters, and in them the place of ours, valid for this call.
         let (number, code, reply) =
             unsafe { (*(*parameters).parameter, (*parameters).code, (*parameters).reply) };
-        let mut response = Response::new(code.try_into().unwrap_or(500));
-        if !response.is_success() && !reply.is_null() && reply.addr() != FAKED_REPLY {
+        let response = Response::new(code.try_into().unwrap_or(500));
+        let mut outcome = Outcome { number: number as u64, response, connection: None };
+        if !reply.is_null() && reply.addr() != FAKED_REPLY {
             // SAFETY: it is a real response, which is live for this call.
             let mut reply = unsafe { Message::new(reply) };
-            if let Ok(parsed) = sip::Message::parse(reply.bytes()) {
-                response = Response { status: response.status, ..Response::relayed(&parsed) };
+            if Hops::is_probe(outcome.number) {
+                outcome.connection = reply.connection();
+            } else if !outcome.response.is_success()
+                && let Ok(parsed) = sip::Message::parse(reply.bytes())
+            {
+                outcome.response = Response { status: outcome.response.status, ..Response::relayed(&parsed) };
             }
         }
         if let Some(take) = ON_OUTCOME.get() {
-            take(number as u64, response);
+            take(outcome);
         }
     });
 }

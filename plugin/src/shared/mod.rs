@@ -44,6 +44,10 @@ pub struct Shared {
     pub pending: &'static AtomicU64,
     /// The engine's promise to serve until this uptime, in microseconds. It renews it as it runs.
     pub ready_until: &'static AtomicU64,
+    /// A worker has met a token whose key it does not know.
+    pub keys_wanted: &'static AtomicU64,
+    /// The uptime, in microseconds, at which the issuer's keys were last asked for and got; 0 if never.
+    pub keys_fetched: &'static AtomicU64,
     /// The engine will not look at the queues until it is woken.
     asleep: &'static AtomicU64,
     answered: &'static [AtomicU64],
@@ -68,6 +72,8 @@ impl Shared {
             throttle: Throttle(throttle),
             pending: &header[0],
             ready_until: &header[8],
+            keys_wanted: &header[33],
+            keys_fetched: &header[34],
             asleep: &header[16],
             answered: &header[24..32],
             hasher: RandomState::new(),

@@ -5,13 +5,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    pin::pin,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use futures_util::TryStreamExt;
 use mcx_engine::{News, Reading, RowKey, Want};
 use mcx_model::Id;
 use mcx_procedures::{Change, Source, TABLES};
@@ -20,30 +18,33 @@ use tokio::{
     task::JoinHandle,
 };
 
+use tokio_postgres::Row;
+
 use super::{
     Gauges,
-    connection::{Database, Outage, RETRY, Session, within},
+    connection::{Database, Outage, Purpose, RETRY, Session, within},
     positions,
     upkeep::CHANGES_KEPT,
 };
 use crate::wake::Waker;
 
 const POLL: Duration = Duration::from_millis(500);
-/// For a statement that should take no time, and for each row of one that may take long.
+/// For a statement that should take no time.
 const DEADLINE: Duration = Duration::from_secs(5);
-const LONG_DEADLINE: Duration = Duration::from_secs(120);
 /// How often it looks while it waits for a write of this node's to be committed.
 const QUICK_POLL: Duration = Duration::from_millis(10);
 /// How many rows of a snapshot go to the engine at a time.
 const PART: usize = 1024;
+/// So that asking takes little time on a slow link too.
+const IDS_PER_QUERY: usize = 10_000;
 const BEGIN: &str =
     "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '5min'";
 
 /// Where the feed has got to.
 struct Cursor {
     snapshot: String,
-    /// Changes when a standby is promoted, which may lack the last transactions.
-    timeline: String,
+    /// Changes when the database may have lost its last transactions, as when a standby is promoted.
+    history: String,
     next_xid: i64,
     taken: Instant,
 }
@@ -54,7 +55,6 @@ pub struct Feed {
     waker: UnboundedSender<Want>,
     engine: Waker<News>,
     gauges: Arc<Gauges>,
-    session: Option<Session>,
     cursor: Option<Cursor>,
     load_after: Option<u64>,
     again: Vec<(u64, Vec<RowKey>)>,
@@ -78,7 +78,6 @@ impl Feed {
             waker,
             engine,
             gauges,
-            session: None,
             cursor: None,
             load_after: Some(0),
             again: Vec::new(),
@@ -88,7 +87,7 @@ impl Feed {
     }
 
     pub async fn run(&mut self) {
-        let mut outage = Outage::default();
+        let (mut session, mut outage) = (None, Outage::default());
         loop {
             let committed = self.gauges.committed.load(SeqCst);
             let may_load = self.gauges.recovered.load(SeqCst)
@@ -96,11 +95,12 @@ impl Feed {
             let mut wait =
                 if self.load_after.is_some() || !self.again.is_empty() { QUICK_POLL } else { POLL };
             if may_load || self.cursor.is_some() {
-                let result = self.step(committed).await;
+                let result = self.step(&mut session, committed).await;
                 outage.note("read from Postgres", &result);
                 self.gauges.is_following.store(result.is_ok(), SeqCst);
                 if result.is_err() {
-                    (self.session, wait) = (None, RETRY);
+                    self.database.give_up(&mut session).await;
+                    wait = RETRY;
                     tokio::time::sleep(RETRY).await;
                 }
             }
@@ -120,59 +120,59 @@ impl Feed {
         }
     }
 
-    async fn step(&mut self, committed: u64) -> Result<()> {
-        let mut session = match self.session.take() {
+    async fn step(&mut self, slot: &mut Option<Session>, committed: u64) -> Result<()> {
+        let session = match slot {
             Some(session) => session,
-            None => {
-                let (waker, own) = (self.waker.clone(), &self.database.origin);
-                let session = self
-                    .database
-                    .connect(move |origin| drop((origin != own).then(|| waker.send(Want::Poll))))
-                    .await?;
-                within(DEADLINE, async { Ok(session.client.batch_execute("LISTEN mcx_changes").await?) })
-                    .await?;
-                session
-            }
+            None => slot.insert(self.listen().await?),
         };
-        let (cursor, reading) = within(DEADLINE, self.begin(&mut session)).await?;
+        let (cursor, reading) = within(DEADLINE, self.begin(session)).await?;
         let news = match &self.cursor {
-            None => self.load(&mut session, reading).await?,
+            None => self.load(session, reading).await?,
             Some(last)
-                if last.timeline != cursor.timeline
+                if last.history != cursor.history
                     || last.next_xid > cursor.next_xid
                     || last.taken.elapsed() > CHANGES_KEPT / 2 =>
             {
                 log::warn!("Postgres has been replaced, or was away too long: loading everything again");
                 (self.cursor, self.again) = (None, Vec::new());
                 self.engine.send(News::Lost);
+                *slot = None;
                 return Ok(());
             }
-            Some(_) => within(LONG_DEADLINE, self.poll(&mut session, committed, reading)).await?,
+            Some(_) => self.poll(session, committed, reading).await?,
         };
         self.engine.send(news);
         (self.cursor, self.load_after) = (Some(cursor), None);
-        within(DEADLINE, async { Ok(session.client.batch_execute("COMMIT").await?) }).await?;
-        self.session = Some(session);
-        Ok(())
+        within(DEADLINE, async { Ok(session.client.batch_execute("COMMIT").await?) }).await
+    }
+
+    async fn listen(&self) -> Result<Session> {
+        let (waker, own) = (self.waker.clone(), &self.database.origin);
+        let notified = move |origin: &str| drop((origin != own).then(|| waker.send(Want::Poll)));
+        let session = self.database.connect(Purpose::Feed, notified).await?;
+        within(DEADLINE, async { Ok(session.client.batch_execute("LISTEN mcx_changes").await?) }).await?;
+        Ok(session)
     }
 
     /// Takes a snapshot.
     async fn begin(&self, session: &mut Session) -> Result<(Cursor, Reading)> {
-        let sql = "SELECT pg_current_snapshot()::text, left(pg_walfile_name(pg_current_wal_lsn()), 8),
+        let sql = "SELECT pg_current_snapshot()::text, history(),
                 pg_snapshot_xmax(pg_current_snapshot())::text::bigint, clock_timestamp(),
                 (SELECT coalesce(json_agg(n), '[]')::text FROM (SELECT id, uri, stopped, seen_at,
                     id IN (SELECT id FROM live_nodes) AS is_live, CASE WHEN pulse_at = seen_at THEN pulse END AS pulse FROM nodes) n)";
         let statement = session.prepared(sql).await?;
         let (client, asked) = (&session.client, self.started.elapsed());
-        let ((), row) =
-            futures_util::future::try_join(client.batch_execute(BEGIN), client.query_one(&statement, &[]))
-                .await?;
-        let cursor = Cursor {
-            snapshot: row.get(0),
-            timeline: row.get(1),
-            next_xid: row.get(2),
-            taken: Instant::now(),
+        // A poll's plans are kept. They may be from when the tables were empty, and must still go by the index.
+        let begin = if self.cursor.is_some() {
+            format!("{BEGIN}; SET LOCAL enable_seqscan = off")
+        } else {
+            BEGIN.into()
         };
+        let ((), row) =
+            futures_util::future::try_join(client.batch_execute(&begin), client.query_one(&statement, &[]))
+                .await?;
+        let cursor =
+            Cursor { snapshot: row.get(0), history: row.get(1), next_xid: row.get(2), taken: Instant::now() };
         let nodes = serde_json::from_str(row.get(4))?;
         Ok((cursor, Reading { asked, answered: self.started.elapsed(), time: row.get(3), nodes }))
     }
@@ -191,14 +191,10 @@ impl Feed {
                 "SELECT id::text, row_to_json(t)::text FROM {} t WHERE ({}) AND ({})",
                 source.table, source.live, source.recent
             );
-            let mut rows = pin!(
-                within(LONG_DEADLINE, async { Ok(session.client.query_raw(&sql, [""; 0]).await?) }).await?
-            );
-            while let Some(row) = within(LONG_DEADLINE, async { Ok(rows.try_next().await?) }).await? {
-                read(source, row.get(0), row.get(1)).into_iter().for_each(&mut add);
-            }
+            let take = |row: Row| read(source, row.get(0), row.get(1)).into_iter().for_each(&mut add);
+            session.each_row(&*sql, &[], take).await?;
         }
-        within(LONG_DEADLINE, positions::read(session, None, &mut add)).await?;
+        positions::read(session, None, &mut add).await?;
         if !part.is_empty() {
             self.engine.send(News::Loading(part));
         }
@@ -206,25 +202,26 @@ impl Feed {
     }
 
     async fn poll(&mut self, session: &mut Session, committed: u64, reading: Reading) -> Result<News> {
-        let sql = "SELECT \"table\", ids FROM changes, (SELECT $1::text::pg_snapshot AS last) s
-            WHERE xid >= pg_snapshot_xmin($1::text::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
-            AND NOT pg_visible_in_snapshot(xid, last) AND origin <> $2";
+        // What the last snapshot could not see is what had not begun, and what was still open. Asking for
+        // everything since the oldest open transaction would read the same entries again and again.
+        let sql = "SELECT \"table\", ids FROM (
+                SELECT * FROM changes WHERE xid >= pg_snapshot_xmax($1::text::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+                UNION ALL SELECT * FROM changes WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip($1::text::pg_snapshot)))
+            ) unseen WHERE origin <> $2";
         let last = self.cursor.as_ref().map(|cursor| &cursor.snapshot);
         let statement = within(DEADLINE, session.prepared(sql)).await?;
-        let entries = within(DEADLINE, async {
-            Ok(session.client.query(&statement, &[&last, &self.database.origin]).await?)
-        })
-        .await?;
-        let logged = entries.iter().flat_map(|entry| {
-            let table = Source::of(entry.get(0)).map(|source| source.table);
-            entry.get::<_, Vec<String>>(1).into_iter().filter_map(move |id| Some((table?, id)))
-        });
+        let mut logged = Vec::new();
+        let take = |entry: Row| {
+            let Some(source) = Source::of(entry.get(0)) else { return };
+            logged.extend(entry.get::<_, Vec<String>>(1).into_iter().map(|id| (source.table, id)));
+        };
+        session.each_row(&statement, &[&last, &self.database.origin], take).await?;
         let again = self
             .again
             .iter()
             .filter(|(needed, _)| *needed <= committed)
             .flat_map(|(_, keys)| keys.iter().cloned());
-        let rows = read_rows(session, logged.chain(again)).await?;
+        let rows = read_rows(session, logged.into_iter().chain(again)).await?;
 
         self.again.retain(|(needed, _)| *needed > committed);
         Ok(News::Changed { committed, rows, reading: Some(reading) })
@@ -243,13 +240,17 @@ async fn take_over(database: &'static Database, living: Vec<Id>, engine: Waker<N
                 engine.send(News::Positions(std::mem::take(&mut part)));
             }
         };
-        let reading =
-            async { positions::read(&database.connect(|_| {}).await?, Some(&living), &mut add).await };
-        let result = within(LONG_DEADLINE, reading).await;
+        let mut slot = None;
+        let reading = async {
+            positions::read(database.session(Purpose::Takeover, &mut slot).await?, Some(&living), &mut add)
+                .await
+        };
+        let result = reading.await;
         outage.note("read the positions of another node's clients", &result);
         if result.is_ok() {
             return engine.send(News::Positions(part));
         }
+        database.give_up(&mut slot).await;
         tokio::time::sleep(RETRY).await;
     }
 }
@@ -279,11 +280,14 @@ pub async fn read_rows(
             "SELECT k, (SELECT row_to_json(t)::text FROM {} t WHERE id = k COLLATE \"C\" AND ({})) FROM unnest($1::text[]) k",
             source.table, source.live
         );
-        let statement = session.prepared(&sql).await?;
-        for row in session.client.query(&statement, &[&Vec::from_iter(ids)]).await? {
+        let statement = within(DEADLINE, session.prepared(&sql)).await?;
+        let mut take = |row: Row| {
             changes.extend(
                 read(source, row.get(0), row.get(1)).map(|change| ((source.table, row.get(0)), change)),
             );
+        };
+        for ids in Vec::from_iter(ids).chunks(IDS_PER_QUERY) {
+            session.each_row(&statement, &[&ids], &mut take).await?;
         }
     }
     Ok(changes)

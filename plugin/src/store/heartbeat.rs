@@ -6,7 +6,10 @@ use crossbeam_channel::{Receiver, Sender};
 use mcx_engine::{Beat, Pulse};
 use mcx_model::metrics::Sample;
 
-use super::{Settings, connection::within};
+use super::{
+    Settings,
+    connection::{Purpose, within},
+};
 
 const DEADLINE: Duration = Duration::from_secs(2);
 /// A lock that an earlier run still holds is let go within so many heartbeats.
@@ -44,7 +47,7 @@ pub async fn run(settings: &Settings, beats: &Receiver<Status>) {
             SELECT pg_try_advisory_lock(hashtext('mcx node'), hashtext($1)),
                 CASE WHEN $6 OR NOT EXISTS (SELECT FROM live_nodes WHERE id = $1::text) THEN pg_notify('mcx_changes', $1)::text END";
         let result = within(DEADLINE, async {
-            let session = settings.database.session(&mut slot).await?;
+            let session = settings.database.session(Purpose::Heartbeat, &mut slot).await?;
             let statement = session.prepared(sql).await?;
             let row = session
                 .client
@@ -55,7 +58,7 @@ pub async fn run(settings: &Settings, beats: &Receiver<Status>) {
         // The writer and the feed report outages.
         match result.await {
             Ok(is_alone) => contested = if is_alone { 0 } else { contested + 1 },
-            Err(_) => slot = None,
+            Err(_) => settings.database.give_up(&mut slot).await,
         }
         if contested % CONTEST_REMINDER == CONTEST_PATIENCE {
             log::error!(

@@ -6,6 +6,7 @@
 //!                           └──▶ journal, while Postgres does not answer
 //! ```
 
+mod backlog;
 mod committer;
 mod connection;
 mod feed;
@@ -31,7 +32,11 @@ use mcx_procedures::Position;
 use tokio::sync::mpsc;
 
 pub use self::{
-    connection::Database, gauges::Gauges, journal::JournalFile, settings::Settings, upkeep::Retention,
+    connection::{Database, block_on},
+    gauges::Gauges,
+    journal::JournalFile,
+    settings::Settings,
+    upkeep::Retention,
 };
 use crate::{host, wake};
 

@@ -1,22 +1,22 @@
 //! Positions: written behind in batches, and read at start-up and on take-over.
 
-use std::{pin::pin, time::Duration};
+use std::time::Duration;
 
 use anyhow::Result;
 use crossbeam_channel::Receiver;
-use futures_util::TryStreamExt;
 use mcx_procedures::{Change, Position};
 use mcx_wire::location::Fix;
 use tokio_postgres::types::ToSql;
 
 use super::{
     Retention,
-    connection::{Database, Outage, RETRY, Session, within},
+    connection::{Database, Outage, Purpose, RETRY, Session, within},
     table::Parameters,
 };
 
 const DEADLINE: Duration = Duration::from_secs(20);
 const MAX_ROWS_PER_STATEMENT: usize = 20_000;
+const MIN_ROWS_PER_STATEMENT: usize = 500;
 
 /// The columns of a position; all but the first eight say whose it is.
 const COLUMNS: [(&str, &str); 11] = [
@@ -37,21 +37,24 @@ const FIX_COLUMNS: usize = 8;
 type Row<'p> = (String, &'p Position);
 
 pub async fn run(database: &Database, retention: Retention, batches: &Receiver<Vec<Position>>) {
-    let (mut session, mut outage) = (None, Outage::default());
+    let (mut session, mut outage, mut most) = (None, Outage::default(), MAX_ROWS_PER_STATEMENT);
     for batch in batches {
-        for positions in batch.chunks(MAX_ROWS_PER_STATEMENT) {
-            loop {
-                let result = within(DEADLINE, async {
-                    write(database.session(&mut session).await?, positions, retention).await
-                })
-                .await;
-                outage.note("write positions", &result);
-                if result.is_ok() {
-                    break;
-                }
-                session = None;
-                tokio::time::sleep(RETRY).await;
+        let mut rest = &batch[..];
+        while !rest.is_empty() {
+            let (positions, later) = rest.split_at(most.min(rest.len()));
+            let writing = async {
+                write(database.session(Purpose::Positions, &mut session).await?, positions, retention).await
+            };
+            let result = within(DEADLINE, writing).await;
+            outage.note("write positions", &result);
+            if result.is_ok() {
+                (rest, most) = (later, (most + MIN_ROWS_PER_STATEMENT).min(MAX_ROWS_PER_STATEMENT));
+                continue;
             }
+            // The link may be too slow for so many.
+            most = (positions.len() / 4).max(MIN_ROWS_PER_STATEMENT);
+            database.give_up(&mut session).await;
+            tokio::time::sleep(RETRY).await;
         }
     }
 }
@@ -145,11 +148,10 @@ async fn execute(session: &mut Session, sql: &str, rows: &[Row<'_>], count: usiz
 pub async fn read(session: &Session, living: Option<&[&str]>, add: &mut impl FnMut(Change)) -> Result<()> {
     let sql = "SELECT \"user\"::text, service, address, latitude, longitude, accuracy_m, speed_kmh, heading_deg, time, received_at FROM positions
         WHERE $1::text[] IS NULL OR id IN (SELECT id FROM clients WHERE node <> ALL($1))";
-    let mut rows = pin!(session.client.query_raw(sql, [living]).await?);
-    while let Some(row) = rows.try_next().await? {
+    let take = |row: tokio_postgres::Row| {
         let text = |column| row.get::<_, &str>(column);
         let (Ok(user), Ok(service), Ok(address)) = (text(0).parse(), text(1).parse(), text(2).parse()) else {
-            continue;
+            return;
         };
         let fix = Fix {
             latitude: row.get(3),
@@ -168,6 +170,6 @@ pub async fn read(session: &Session, living: Option<&[&str]>, add: &mut impl FnM
             received: row.get(9),
             is_first: false,
         }));
-    }
-    Ok(())
+    };
+    session.each_row(sql, &[&living], take).await
 }

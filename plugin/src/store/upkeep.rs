@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::connection::{Database, Outage, within};
+use super::connection::{Database, Outage, Purpose, Session, within};
 
 /// A node that is away for half of this loads everything again.
 pub const CHANGES_KEPT: Duration = Duration::from_secs(24 * 3600);
 const INTERVAL: Duration = Duration::from_secs(60);
+const DEADLINE: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Retention {
@@ -21,16 +22,22 @@ pub async fn run(database: &Database, retention: Retention) {
     let mut outage = Outage::default();
     tokio::time::sleep(Duration::from_secs(2)).await;
     loop {
-        outage.note("delete old history", &within(10 * INTERVAL, prune(database, retention)).await);
+        let mut slot = None;
+        let pruning = async { prune(database.session(Purpose::Upkeep, &mut slot).await?, retention).await };
+        let result = within(DEADLINE, pruning).await;
+        outage.note("delete old history", &result);
+        if result.is_err() {
+            database.give_up(&mut slot).await;
+        }
+        drop(slot);
         tokio::time::sleep(INTERVAL).await;
     }
 }
 
-async fn prune(database: &Database, retention: Retention) -> Result<()> {
+async fn prune(session: &Session, retention: Retention) -> Result<()> {
     let ago = |seconds: u64| format!("now() - interval '{seconds} seconds'");
     let (history, positions) =
         (ago(u64::from(retention.history_days) * 86_400), ago(u64::from(retention.position_hours) * 3600));
-    let session = database.connect(|_| {}).await?;
     for (table, condition) in [
         ("changes", format!("at < {}", ago(CHANGES_KEPT.as_secs()))),
         ("orders", format!("expires_at < {}", ago(3600))),
@@ -39,7 +46,12 @@ async fn prune(database: &Database, retention: Retention) -> Result<()> {
         ("nodes", format!("seen_at < {}", ago(7 * 86_400))),
         ("position_history", format!("received_at < {positions}")),
         // A webhook that is behind keeps the events that it has yet to get.
-        ("events", format!("time < {history} AND position <= ALL (SELECT position FROM webhooks)")),
+        (
+            "events",
+            format!(
+                "time < {history} AND position <= ALL (SELECT position FROM webhooks WHERE gone_at IS NULL)"
+            ),
+        ),
         (
             "deliveries",
             format!(

@@ -1,9 +1,9 @@
-//! Puts batches into Postgres, as many as are waiting in one transaction and one round trip.
+//! Puts batches into Postgres, each portion of the backlog in one transaction and one round trip.
 
 use std::{
     collections::HashMap,
     sync::{Arc, atomic::Ordering::SeqCst},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -15,14 +15,14 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::{
     Gauges,
+    backlog::{Backlog, Portion},
     committer::Input,
-    connection::{Database, Outage, RETRY, Session, within},
+    connection::{Database, Outage, Purpose, RETRY, Session, TimedOut, within},
     feed,
     table::{Parameters, Table},
 };
 use crate::wake::Waker;
 
-const MAX_WRITES_PER_TRANSACTION: usize = 20_000;
 const EVENTS: &str = "events";
 /// Planning a statement takes longer than writing a few rows with it, so plans are kept. They may be
 /// from when the tables were empty, and must still go by the index.
@@ -31,6 +31,8 @@ const BEGIN: &str = "BEGIN; SET LOCAL plan_cache_mode = force_generic_plan; SET 
 const FEW_DELETIONS: usize = 64;
 const BEGIN_AND_PLAN: &str = "BEGIN; SET LOCAL plan_cache_mode = force_custom_plan";
 const DEADLINE: Duration = Duration::from_secs(10);
+/// Postgres counts a transaction as idle while a statement is on its way. With more bytes than this, that may be long.
+const FEW_BYTES: usize = 8 << 10;
 
 pub struct Writer {
     database: &'static Database,
@@ -41,7 +43,7 @@ pub struct Writer {
     gauges: Arc<Gauges>,
     session: Option<Session>,
     tables: HashMap<String, Table>,
-    waiting: Vec<Arc<Batch>>,
+    backlog: Backlog,
 }
 
 impl Writer {
@@ -62,27 +64,24 @@ impl Writer {
             gauges,
             session: None,
             tables: HashMap::new(),
-            waiting: Vec::new(),
+            backlog: Backlog::default(),
         }
     }
 
     pub async fn run(&mut self) {
         let mut outage = Outage::default();
         loop {
-            if self.waiting.is_empty() {
-                self.waiting.extend(self.batches.recv());
+            if self.backlog.is_empty() {
+                self.backlog.extend(self.batches.recv());
             }
-            let mut size: usize = self.waiting.iter().map(|batch| batch.writes.len()).sum();
-            while size < MAX_WRITES_PER_TRANSACTION
-                && let Ok(batch) = self.batches.try_recv()
-            {
-                size += batch.writes.len();
-                self.waiting.push(batch);
-            }
-            let (batches, was_connected) = (self.waiting.clone(), self.session.is_some());
-            let result = self.write_all(&batches).await;
-            if result.is_err() {
-                (self.session, self.tables) = (None, HashMap::new());
+            self.backlog.extend(self.batches.try_iter());
+            let (portion, was_connected, began) =
+                (self.backlog.next(), self.session.is_some(), Instant::now());
+            let result = self.write_all(&portion).await;
+            if let Err(error) = &result {
+                self.backlog.failed(&portion, error.is::<TimedOut>() && self.session.is_some());
+                self.database.give_up(&mut self.session).await;
+                self.tables.clear();
                 // A connection that was cut while idle says nothing about Postgres itself.
                 if was_connected {
                     continue;
@@ -94,8 +93,10 @@ impl Writer {
                 tokio::time::sleep(RETRY).await;
                 continue;
             };
-            self.waiting.clear();
-            self.report(batches.last().map_or(0, |batch| batch.number), batches.len(), refused).await;
+            self.backlog.written(&portion, began.elapsed());
+            if let Some(last) = portion.completes().last() {
+                self.report(last.number, portion.completes().len(), refused).await;
+            }
         }
     }
 
@@ -114,18 +115,21 @@ impl Writer {
         let _ = self.committer.send(Input::Report(WriterReport::Written(count)));
     }
 
-    async fn write_all(&mut self, batches: &[Arc<Batch>]) -> Result<Vec<RowKey>> {
-        let writes = || batches.iter().flat_map(|batch| &batch.writes);
-        // One batch may hold all that has changed while the journal was full.
-        let shares = writes().count().div_ceil(MAX_WRITES_PER_TRANSACTION).max(1);
-        match within(DEADLINE * shares as u32, self.write(writes())).await {
+    async fn write_all(&mut self, portion: &Portion) -> Result<Vec<RowKey>> {
+        let settings = match portion.bytes {
+            ..=FEW_BYTES => String::new(),
+            _ => {
+                format!("; SET LOCAL idle_in_transaction_session_timeout = '{}s'", portion.deadline.as_secs())
+            }
+        };
+        match within(portion.deadline, self.write(portion.writes(), &settings)).await {
             Err(error) if is_bad_data(&error) => {}
             result => return result,
         }
         // Postgres will never take one of the rows. It must not hold up the others for good.
         let mut refused = Vec::new();
-        for write in writes() {
-            match within(DEADLINE, self.write(std::iter::once(write))).await {
+        for write in portion.writes() {
+            match within(DEADLINE, self.write(std::iter::once(write), "")).await {
                 Err(error) if is_bad_data(&error) => log::error!(
                     "Postgres refuses row {:?} of {}, which is dropped: {error:#}",
                     write.id,
@@ -138,11 +142,15 @@ impl Writer {
     }
 
     /// Returns rows among which are all those that Postgres left as they were.
-    async fn write<'b>(&mut self, writes: impl Iterator<Item = &'b Write>) -> Result<Vec<RowKey>> {
+    async fn write<'b>(
+        &mut self,
+        writes: impl Iterator<Item = &'b Write>,
+        settings: &str,
+    ) -> Result<Vec<RowKey>> {
         let mut tables: Vec<_> = Batch::latest(writes).into_iter().collect();
         // Writers take turns from their first event to their commit.
         tables.sort_by_key(|(name, _)| *name == EVENTS);
-        let session = self.database.session(&mut self.session).await?;
+        let session = self.database.session(Purpose::Writer, &mut self.session).await?;
         let mut steps = Vec::new();
         for (name, rows) in tables {
             if !self.tables.contains_key(name) {
@@ -167,14 +175,14 @@ impl Writer {
         steps.retain(|step| !step.writes.is_empty());
         let deletions =
             steps.iter().flat_map(|step| &step.writes).filter(|write| write.row.is_none()).count();
-        let begin = if deletions <= FEW_DELETIONS { BEGIN } else { BEGIN_AND_PLAN };
+        let begin = [if deletions <= FEW_DELETIONS { BEGIN } else { BEGIN_AND_PLAN }, settings].concat();
         // The driver sends each request when it is first polled, so these go in order without waiting.
         let client = &session.client;
         let queries = join_all(steps.iter().map(|step| {
             client.execute_raw(&step.statement, step.parameters.iter().map(|parameter| &**parameter))
         }));
         let (begun, counts, committed) =
-            join3(client.batch_execute(begin), queries, client.batch_execute("COMMIT")).await;
+            join3(client.batch_execute(&begin), queries, client.batch_execute("COMMIT")).await;
         begun?;
         let mut refused = Vec::new();
         for (step, count) in steps.iter().zip(counts) {

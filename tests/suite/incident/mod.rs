@@ -5,7 +5,7 @@ mod devices;
 mod following;
 mod lapse;
 mod partition;
-mod radio;
+pub mod radio;
 mod reboot;
 mod superseded;
 

@@ -52,7 +52,7 @@ pub struct Registration {
 pub const FIRST_REGISTRATION: Registration = Registration { call_id: "first", cseq: 1, expires_s: AN_HOUR_S };
 
 impl Radio {
-    fn credentials(self) -> (&'static str, String) {
+    pub fn credentials(self) -> (&'static str, String) {
         let claims = json!({
             "mcptt_id": format!("sip:{}@mcx.example", self.user),
             "scope": "openid 3gpp:mc:ptt_service",

@@ -118,10 +118,9 @@ impl<R: Resource> Plan<R> {
         Ok(Self { changed: wanted, deleted: held.into_keys().collect() })
     }
 
-    async fn follow_up(&self, transaction: &DatabaseTransaction) -> Result<()> {
+    async fn after_save(&self, transaction: &DatabaseTransaction) -> Result<()> {
         let changed: Vec<Id> = self.changed.keys().cloned().collect();
-        R::after_save(transaction, &changed).await.map_err(|fault| fault.placed(R::TABLE))?;
-        R::after_delete(transaction, &self.deleted).await
+        R::after_save(transaction, &changed).await.map_err(|fault| fault.placed(R::TABLE))
     }
 }
 
@@ -187,7 +186,9 @@ macro_rules! configuration {
                 }
                 $(store::link(&transaction, &$section.changed).await.map_err(|fault| fault.placed(<$type>::TABLE))?;)*
                 $(store::check_unused::<$type>(&transaction, &$section.deleted).await?;)*
-                $($section.follow_up(&transaction).await?;)*
+                $($section.after_save(&transaction).await?;)*
+                // Last, since it locks rows that the nodes write.
+                $(<$type>::after_delete(&transaction, &$section.deleted).await?;)*
                 finish(transaction, outcome).await
             }
         }

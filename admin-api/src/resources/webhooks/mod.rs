@@ -22,6 +22,8 @@ use crate::{
 };
 
 const SECRET_PREFIX: &str = "whsec_";
+const DEFAULT_OVERLAP_S: u32 = 86_400;
+const MAX_OVERLAP_S: u32 = 30 * 86_400;
 
 /// The signing key in a secret.
 fn key(secret: &str) -> Option<Vec<u8>> {
@@ -29,6 +31,17 @@ fn key(secret: &str) -> Option<Vec<u8>> {
         .decode(secret.strip_prefix(SECRET_PREFIX)?)
         .ok()
         .filter(|key| (24..=64).contains(&key.len()))
+}
+
+fn check_secret(given: Option<&str>) -> Result<(), Invalid> {
+    match given.map(key) {
+        Some(None) => Err(Invalid::new("secret", "must be whsec_ and 24 to 64 bytes in base64")),
+        _ => Ok(()),
+    }
+}
+
+fn new_secret() -> String {
+    format!("{SECRET_PREFIX}{}", BASE64_STANDARD.encode(random::<32>()))
 }
 
 /// The URL as it will be called, if it has the origin of an allowed one and lies under its path.
@@ -67,7 +80,8 @@ struct Webhook {
     id: Id,
     url: String,
     types: Vec<String>,
-    /// `ok`, or `failing` since its last attempt failed. It is tried again for as long as it exists.
+    /// `ok`; `failing` since its last attempt failed, and it is tried again for as long as it exists; or
+    /// `gone` since it answered 410, and it is not called until it is replaced.
     state: String,
     /// At most this many events wait for it.
     backlog: i64,
@@ -75,6 +89,9 @@ struct Webhook {
     last_error: Option<String>,
     last_success_at: Option<DateTime<Utc>>,
     next_attempt_at: DateTime<Utc>,
+    /// While its secret is being rotated: until when events are signed with the one before too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    previous_secret_until: Option<DateTime<Utc>>,
     /// Given once, when the server makes it.
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
@@ -83,10 +100,11 @@ struct Webhook {
 list! {
     /// List webhooks
     list_webhooks, "/webhooks", "events", Webhook, Webhooks = Listing {
-        from: "SELECT id, url, types, failures, last_error, last_success_at, next_attempt_at, CASE failures WHEN 0 THEN 'ok' ELSE 'failing' END AS state,
-            greatest((SELECT max(position) FROM events) - position, 0) AS backlog FROM webhooks",
+        from: "SELECT id, url, types, failures, last_error, last_success_at, next_attempt_at, events_after(position) AS backlog,
+            CASE WHEN gone_at IS NOT NULL THEN 'gone' WHEN failures = 0 THEN 'ok' ELSE 'failing' END AS state,
+            CASE WHEN previous_secret_until > now() THEN previous_secret_until END AS previous_secret_until FROM webhooks",
         item: ROW,
-        filters: &[Filter::new("state", "Only those in this state.", "t.state = $").of(&["ok", "failing"])],
+        filters: &[Filter::new("state", "Only those in this state.", "t.state = $").of(&["ok", "failing", "gone"])],
     }
 }
 
@@ -101,7 +119,8 @@ async fn get_webhook(State(app): State<App>, Path(id): Path<Id>) -> Result<Json<
 /// Create or replace a webhook
 ///
 /// A new one gets the events from now on, one at a time and in order, signed as Standard Webhooks.
-/// One that is replaced keeps its place in the log, and is tried again at once.
+/// One that is replaced keeps its place in the log, and is tried again at once. A new secret counts
+/// at once and alone; to have an overlap, rotate it instead.
 #[utoipa::path(put, path = "/webhooks/{id}", tag = "events", params(("id" = Id, Path)), request_body = WebhookSettings,
     responses((status = 200, description = "Replaced.", body = Webhook), (status = 201, description = "Created.", body = Webhook)))]
 async fn put_webhook(
@@ -110,15 +129,15 @@ async fn put_webhook(
     Body(settings): Body<WebhookSettings>,
 ) -> Result<(StatusCode, Json<Webhook>)> {
     let url = allowed(&app, &settings.url)?;
-    if settings.secret.as_deref().is_some_and(|secret| key(secret).is_none()) {
-        return Err(Invalid::new("secret", "must be whsec_ and 24 to 64 bytes in base64").into());
-    }
+    check_secret(settings.secret.as_deref())?;
     if !settings.types.iter().all(|kind| kind.starts_with("mcx.")) {
         return Err(Invalid::new("types", "each must start with mcx.").into());
     }
-    let made = format!("{SECRET_PREFIX}{}", BASE64_STANDARD.encode(random::<32>()));
+    let made = new_secret();
     let upsert = "INSERT INTO webhooks AS w (id, url, secret, types, position) VALUES ($1, $2, coalesce($3, $4), $5, (SELECT coalesce(max(position), 0) FROM events))
-        ON CONFLICT (id) DO UPDATE SET url = $2, secret = coalesce($3, w.secret), types = $5, next_attempt_at = now() RETURNING to_json(xmax = 0)";
+        ON CONFLICT (id) DO UPDATE SET url = $2, secret = coalesce($3, w.secret), types = $5, next_attempt_at = now(), gone_at = NULL,
+            previous_secret_until = CASE WHEN coalesce($3, w.secret) = w.secret THEN w.previous_secret_until END
+        RETURNING to_json(xmax = 0)";
     let values = [
         id.to_string().into(),
         url.as_str().into(),
@@ -130,6 +149,42 @@ async fn put_webhook(
     let Json(webhook) = get_webhook(State(app), Path(id)).await?;
     let secret = (is_new && settings.secret.is_none()).then_some(made);
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(Webhook { secret, ..webhook })))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[schema(examples(json!({"overlap_s": 3600})))]
+struct Rotation {
+    /// The new secret. If left out, one is made.
+    secret: Option<String>,
+    /// For how long events are signed with the present secret too; a day by default.
+    #[schema(maximum = 2592000)]
+    overlap_s: Option<u32>,
+}
+
+/// Rotate a webhook's secret
+///
+/// During the overlap each event has two signatures, so the receiver can change over at any time.
+#[utoipa::path(post, path = "/webhooks/{id}/rotate-secret", tag = "events", params(("id" = Id, Path)), request_body = Rotation,
+    responses((status = 200, description = "The webhook, with its new secret if the server has made it.", body = Webhook)))]
+async fn rotate_webhook_secret(
+    State(app): State<App>,
+    Path(id): Path<Id>,
+    Body(rotation): Body<Rotation>,
+) -> Result<Json<Webhook>> {
+    check_secret(rotation.secret.as_deref())?;
+    let overlap_s = rotation.overlap_s.unwrap_or(DEFAULT_OVERLAP_S);
+    if overlap_s > MAX_OVERLAP_S {
+        return Err(Invalid::new("overlap_s", format!("must be at most {MAX_OVERLAP_S}")).into());
+    }
+    let made = rotation.secret.is_none().then(new_secret);
+    // A repeat with the same secret must not push the earlier one out.
+    let rotate = "UPDATE webhooks SET previous_secret = CASE WHEN secret = $2 THEN previous_secret ELSE secret END, secret = $2,
+        previous_secret_until = CASE WHEN secret <> $2 OR previous_secret_until > now() THEN now() + $3 * interval '1 second' END WHERE id = $1";
+    let values =
+        [id.to_string().into(), rotation.secret.or(made.clone()).into(), f64::from(overlap_s).into()];
+    app.database.execute_raw(sql(rotate, values)).await?;
+    let Json(webhook) = get_webhook(State(app), Path(id)).await?;
+    Ok(Json(Webhook { secret: made, ..webhook }))
 }
 
 /// Delete a webhook
@@ -144,9 +199,8 @@ async fn delete_webhook(State(app): State<App>, Path(id): Path<Id>) -> Result<St
 }
 
 pub fn router() -> OpenApiRouter<App> {
-    OpenApiRouter::new().routes(routes!(list_webhooks)).routes(routes!(
-        get_webhook,
-        put_webhook,
-        delete_webhook
-    ))
+    OpenApiRouter::new()
+        .routes(routes!(list_webhooks))
+        .routes(routes!(rotate_webhook_secret))
+        .routes(routes!(get_webhook, put_webhook, delete_webhook))
 }

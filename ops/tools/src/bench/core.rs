@@ -226,6 +226,9 @@ impl Core {
 
     fn take(&self, bytes: &[u8], answer: impl FnOnce(&[u8])) {
         let text = str::from_utf8(bytes).unwrap_or_default();
+        if text.starts_with("OPTIONS ") {
+            return answer(messages::answer(messages::OK, text).as_bytes());
+        }
         let (now, heard) = (Instant::now(), messages::read(text));
         let mut books = self.books();
         match heard {

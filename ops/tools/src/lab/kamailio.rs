@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Write,
-    fs,
+    fs, io,
     net::SocketAddr,
     os::unix::fs::symlink,
     path::{Path, PathBuf},
@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::{Lab, process::program};
+use super::Lab;
 
 const NODE_ROUTE: &str = r#"
 request_route {
@@ -29,11 +29,9 @@ pub fn quoted(text: impl std::fmt::Display) -> String {
     format!("\"{}\"", text.to_string().replace('\\', "\\\\").replace('"', "\\\""))
 }
 
-/// Where the host's own modules are.
-fn module_path() -> Result<String> {
-    let listing = super::process::output(Command::new(program("kamailio")?).arg("-I"))?;
-    let line = listing.lines().find_map(|line| line.split_once("Default paths to modules:"));
-    Ok(line.context("kamailio -I names no module path")?.1.trim().to_owned())
+fn modparam(name: &str, value: &str) -> String {
+    let value = if value.parse::<i32>().is_ok() { value.to_owned() } else { quoted(value) };
+    format!("modparam(\"mcx\", \"{name}\", {value})\n")
 }
 
 impl Lab {
@@ -59,7 +57,12 @@ impl Lab {
     /// The start of every configuration: sockets, the usual modules, and RPC.
     pub fn preamble(&self, name: &str, address: SocketAddr) -> Result<String> {
         let own_modules = self.own_modules(name);
-        let path = quoted(format!("{}:{}:{}", own_modules.display(), self.scratch.display(), module_path()?));
+        let path = quoted(format!(
+            "{}:{}:{}",
+            own_modules.display(),
+            self.scratch.display(),
+            self.options.system.module_path()?.display()
+        ));
         let mut text = format!(
             "#!KAMAILIO\ndebug=2\nchildren={}\nlisten=udp:{address}\nlisten=tcp:{address}\nauto_aliases=no\nmaxbuffer=8388608\n\
              tcp_rd_buf_size=65536\nmem_summary=0\nmpath={path}\n",
@@ -101,18 +104,19 @@ impl Lab {
                 .into_iter()
                 .chain(self.options.parameters.iter().map(|(name, value)| (&**name, value.clone())))
             {
-                writeln!(
-                    text,
-                    "modparam(\"mcx\", \"{name}\", {})",
-                    if value.parse::<i32>().is_ok() { value } else { quoted(value) }
-                )?;
+                text += &modparam(name, &value);
             }
             fs::write(
                 self.directory.join(format!("{name}.cfg")),
                 text + self.options.script.as_deref().unwrap_or(NODE_ROUTE),
             )?;
         }
-        if self.has_core() {
+        if let Some(hss) = self.hss {
+            fs::write(
+                self.directory.join("core.cfg"),
+                self.preamble("core", self.core)? + &self.scscf_script(hss)?,
+            )?;
+        } else if self.has_core() {
             let list = self.directory.join("dispatcher.list");
             fs::write(
                 &list,
@@ -134,17 +138,19 @@ impl Lab {
     }
 
     /// From the node's next start on.
+    pub fn set_parameter(&self, node: &str, name: &str, value: &str) -> Result<()> {
+        let mut file = fs::File::options().append(true).open(self.directory.join(format!("{node}.cfg")))?;
+        Ok(io::Write::write_all(&mut file, format!("\n{}", modparam(name, value)).as_bytes())?)
+    }
+
+    /// From the node's next start on.
     pub fn use_tcp_to_core(&self, node: &str) -> Result<()> {
-        let (file, next_hop) = (self.directory.join(format!("{node}.cfg")), format!("sip:{}", self.core));
-        Ok(fs::write(
-            &file,
-            fs::read_to_string(&file)?.replace(&next_hop, &format!("{next_hop};transport=tcp")),
-        )?)
+        self.set_parameter(node, "next_hop", &format!("sip:{};transport=tcp", self.core))
     }
 
     /// Kamailio with `<name>.cfg`.
     pub fn kamailio(&self, name: &str) -> Result<Command> {
-        let mut command = Command::new(program("kamailio")?);
+        let mut command = Command::new(self.options.system.program("kamailio")?);
         command
             .args(["-E", "-m", "1024", "-M", "16", "-f"])
             .arg(self.directory.join(format!("{name}.cfg")))
@@ -157,6 +163,8 @@ impl Lab {
     /// Runs an RPC command through `kamcmd`.
     pub fn rpc(&self, name: &str, arguments: &[&str]) -> Result<String> {
         let socket = format!("unix:{}", self.control_socket(name).display());
-        super::process::output(Command::new(program("kamcmd")?).args(["-s", &socket]).args(arguments))
+        super::process::output(
+            Command::new(self.options.system.program("kamcmd")?).args(["-s", &socket]).args(arguments),
+        )
     }
 }

@@ -3,7 +3,7 @@
 //! Each link is a process of the lab, called `link0`, `link1`… after its node.
 
 use std::{
-    io,
+    io::{self, Read, Write},
     net::{Shutdown, SocketAddr, TcpListener, TcpStream},
     process::Command,
     thread,
@@ -77,33 +77,42 @@ impl Lab {
     pub(super) fn link_command(&self, listen: SocketAddr) -> Command {
         let mut command = Command::new(self.binaries.join("mcx-tools"));
         command.args(["link", &listen.port().to_string(), &self.cluster.address.port().to_string()]);
+        command.args(self.options.link_speed.map(|speed| speed.to_string()));
         command
     }
 }
 
-/// Passes each connection on to `postgres`, until the process is ended.
-pub fn relay(listen: SocketAddr, postgres: SocketAddr) -> Result<()> {
+/// Passes each connection on to `postgres`, until the process is ended. `kbit_s` limits what goes that way.
+pub fn relay(listen: SocketAddr, postgres: SocketAddr, kbit_s: Option<u32>) -> Result<()> {
     let listener = TcpListener::bind(listen).with_context(|| format!("cannot listen on {listen}"))?;
     for node in listener.incoming().flatten() {
         // While Postgres is away this fails, and the node sees its connection closed.
-        thread::spawn(move || relay_connection(&node, postgres));
+        thread::spawn(move || relay_connection(&node, postgres, kbit_s));
     }
     Ok(())
 }
 
-fn relay_connection(node: &TcpStream, postgres: SocketAddr) -> io::Result<()> {
+fn relay_connection(node: &TcpStream, postgres: SocketAddr, kbit_s: Option<u32>) -> io::Result<()> {
     let postgres = TcpStream::connect(postgres)?;
     node.set_nodelay(true)?;
     postgres.set_nodelay(true)?;
     thread::scope(|scope| {
-        scope.spawn(|| copy_until_closed(node, &postgres));
-        copy_until_closed(&postgres, node);
+        scope.spawn(|| copy_until_closed(node, &postgres, kbit_s));
+        copy_until_closed(&postgres, node, None);
     });
     Ok(())
 }
 
-fn copy_until_closed(mut from: &TcpStream, mut to: &TcpStream) {
+fn copy_until_closed(mut from: &TcpStream, mut to: &TcpStream, kbit_s: Option<u32>) {
+    let mut buffer = [0; 16 << 10];
     // A broken connection is passed on in the same way as a closed one.
-    let _ = io::copy(&mut from, &mut to);
+    while let Ok(length @ 1..) = from.read(&mut buffer) {
+        if let Some(kbit_s) = kbit_s {
+            thread::sleep(Duration::from_millis(8 * length as u64) / kbit_s);
+        }
+        if to.write_all(&buffer[..length]).is_err() {
+            break;
+        }
+    }
     let _ = to.shutdown(Shutdown::Both);
 }

@@ -1,10 +1,13 @@
 //! A private Postgres, Kamailio nodes and `mcx-admin`, on free loopback ports.
 
 mod clock;
+pub mod hss;
+mod ims;
 pub mod kamailio;
 pub mod link;
 pub mod postgres;
 pub mod process;
+pub mod system;
 
 use std::{
     collections::BTreeMap,
@@ -23,6 +26,7 @@ use serde::{Deserialize, Serialize};
 use self::{
     postgres::Cluster,
     process::{Process, free_port, output},
+    system::System,
 };
 use crate::{Api, wait_until};
 
@@ -37,6 +41,13 @@ pub struct Options {
     /// the IMS core, with a registrar and a dispatcher, called `core`.
     #[arg(long, value_name = "HOST:PORT", value_parser = resolve)]
     pub core: Option<SocketAddr>,
+    /// Run Debian's S-CSCF as `core`, with the filter criteria of the manual and a small HSS called `hss`.
+    #[arg(long, conflicts_with = "core")]
+    #[serde(default)]
+    pub ims: bool,
+    #[command(flatten)]
+    #[serde(default)]
+    pub system: System,
     /// SIP workers of each node, on each of UDP and TCP.
     #[arg(long, default_value_t = 4)]
     pub workers: u8,
@@ -57,6 +68,9 @@ pub struct Options {
     #[arg(long)]
     #[serde(default)]
     pub links: bool,
+    /// Let each link carry no more than so many kilobits a second to Postgres, on each connection.
+    #[arg(long, value_name = "KBIT", requires = "links", value_parser = clap::value_parser!(u32).range(1..))]
+    pub link_speed: Option<u32>,
     /// Give each node a wall clock of its own, which `clock` sets. This needs libfaketime.
     #[arg(long)]
     #[serde(default)]
@@ -72,12 +86,15 @@ impl Default for Options {
         Self {
             nodes: 1,
             core: None,
+            ims: false,
+            system: System::default(),
             workers: 4,
             parameters: Vec::new(),
             api_arguments: Vec::new(),
             kamailio_arguments: Vec::new(),
             script: None,
             links: false,
+            link_speed: None,
             clocks: false,
             modules: Vec::new(),
         }
@@ -121,6 +138,8 @@ pub struct Lab {
     pub controlling_psi: String,
     pub peer_psi: String,
     pub core: SocketAddr,
+    /// Present if the core is the S-CSCF.
+    pub hss: Option<SocketAddr>,
     pub nodes: Vec<Node>,
     pub directory: PathBuf,
     /// Holds what needs a short path or another owner: sockets, and Postgres's data.
@@ -157,7 +176,7 @@ impl Lab {
         let (binaries, scratch) = (binaries()?, tempfile::Builder::new().prefix("mcx-lab-").tempdir()?);
         postgres::hand_over(scratch.path())?;
         symlink(binaries.join("libmcx.so"), scratch.path().join("mcx.so"))?;
-        let cluster = Cluster::create(scratch.path())?;
+        let cluster = Cluster::create(scratch.path(), &options.system)?;
         let mut lab = Self {
             api: format!("http://{}", free_port()?),
             token: String::new(),
@@ -166,6 +185,7 @@ impl Lab {
             controlling_psi: "sip:cf@mcx.example".into(),
             peer_psi: "sip:peer@mcx.example".into(),
             core: options.core.map_or_else(free_port, Ok)?,
+            hss: options.ims.then(free_port).transpose()?,
             nodes: (0..options.nodes).map(|_| Node::on_free_ports(&options)).collect::<Result<_>>()?,
             directory: directory.canonicalize()?,
             scratch: scratch.keep(),
@@ -226,6 +246,7 @@ impl Lab {
             .into_iter()
             .chain(links)
             .chain(nodes)
+            .chain(self.hss.map(|_| "hss".into()))
             .chain(self.has_core().then(|| "core".into()))
             .collect()
     }
@@ -263,7 +284,7 @@ impl Lab {
 
     /// Prints the end of each node's log, and what the API has logged beyond its requests.
     pub fn show_logs(&self) {
-        for name in (0..self.nodes.len()).map(|index| format!("node{index}")) {
+        for name in self.names().into_iter().filter(|name| name.starts_with("node") || name == "core") {
             eprintln!("---- {name}.log\n{}", self.log_end(&name, 60));
         }
         self.log("api")
@@ -317,8 +338,12 @@ impl Lab {
     /// Returns when it is ready. Without Postgres, a node is ready when it answers.
     pub fn start(&mut self, name: &str) -> Result<()> {
         self.start_without_waiting(name)?;
-        if let Some(address) = self.link_address(name) {
+        if let Some(address) = self.link_address(name).or(self.hss.filter(|_| name == "hss")) {
             return self.await_ready(name, || TcpStream::connect(address).is_ok());
+        }
+        if name == "core" {
+            self.await_ready(name, || self.rpc(name, &["core.uptime"]).is_ok())?;
+            return if self.hss.is_some() { self.finish_scscf_start() } else { Ok(()) };
         }
         let has_database = !self.is_cut_off(name);
         let is_announced = || {
@@ -332,7 +357,6 @@ impl Lab {
         self.await_ready(name, || match name {
             "postgres" => self.cluster.connect().is_ok(),
             "api" => self.client().send("GET", "/healthz", &[], &[]).is_ok(),
-            "core" => self.rpc(name, &["core.uptime"]).is_ok(),
             _ => self.rpc(name, &["mcx.status"]).is_ok_and(|status| match has_database {
                 true => status.contains("state: serving") && is_announced().unwrap_or(false),
                 false => status.contains("state:"),
@@ -362,6 +386,9 @@ impl Lab {
         }
         if let Some(address) = self.link_address(name) {
             return Ok(self.link_command(address));
+        }
+        if let Some(address) = self.hss.filter(|_| name == "hss") {
+            return Ok(self.hss_command(address));
         }
         let mut command = self.kamailio(name)?;
         command.arg("-DD");

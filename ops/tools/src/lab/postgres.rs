@@ -12,13 +12,18 @@ use anyhow::{Context, Result};
 use nix::unistd::{User, geteuid};
 use serde::{Deserialize, Serialize};
 
-use super::process::{free_port, output, program};
+use super::{
+    process::{free_port, output},
+    system::System,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Cluster {
     pub directory: PathBuf,
     pub address: SocketAddr,
     pub password: String,
+    #[serde(default)]
+    pub system: System,
 }
 
 /// Postgres refuses to run as root.
@@ -36,9 +41,9 @@ pub fn hand_over(path: &Path) -> Result<()> {
     Ok(stand_in()?.map_or(Ok(()), |user| chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw())))?)
 }
 
-/// One of Postgres's programs, run as that user.
-pub fn tool(name: &str) -> Result<Command> {
-    let mut command = Command::new(program(name)?);
+/// A program, run as that user.
+pub fn unprivileged(program: &Path) -> Result<Command> {
+    let mut command = Command::new(program);
     if let Some(user) = stand_in()? {
         command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
     }
@@ -47,12 +52,18 @@ pub fn tool(name: &str) -> Result<Command> {
 }
 
 impl Cluster {
+    /// One of Postgres's programs.
+    pub fn tool(&self, name: &str) -> Result<Command> {
+        unprivileged(&self.system.program(name)?)
+    }
+
     /// `parent` must have been handed over.
-    pub fn create(parent: &Path) -> Result<Self> {
+    pub fn create(parent: &Path, system: &System) -> Result<Self> {
         let cluster = Self {
             directory: parent.join("postgres"),
             address: free_port()?,
             password: format!("{:032x}", fastrand::u128(..)),
+            system: system.clone(),
         };
         let password_file = parent.join("password");
         fs::write(&password_file, &cluster.password)?;
@@ -65,7 +76,7 @@ impl Cluster {
             "--no-sync",
             "--pwfile",
         ];
-        output(tool("initdb")?.args(options).arg(password_file).arg(&cluster.directory))?;
+        output(cluster.tool("initdb")?.args(options).arg(password_file).arg(&cluster.directory))?;
         Ok(cluster)
     }
 
@@ -82,7 +93,7 @@ impl Cluster {
     pub fn server(&self) -> Result<Command> {
         // After a kill, the id in this file may still be that of a zombie.
         let _ = fs::remove_file(self.directory.join("postmaster.pid"));
-        let mut command = tool("postgres")?;
+        let mut command = self.tool("postgres")?;
         command.arg("-D").arg(&self.directory).args([
             "-h",
             "127.0.0.1",
@@ -113,7 +124,7 @@ impl Cluster {
     /// Replaces all that the database holds with a plain dump. Nothing else may be using it.
     pub fn restore(&self, dump: &Path) -> Result<()> {
         self.connect()?.batch_execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")?;
-        let mut psql = Command::new(program("psql")?);
+        let mut psql = Command::new(self.system.program("psql")?);
         psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--dbname", &self.url(), "--file"]).arg(dump);
         output(&mut psql).map(drop)
     }

@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket},
     os::unix::process::CommandExt,
-    path::{Path, PathBuf},
+    path::Path,
     process::{Command, Stdio},
     sync::{
         LazyLock,
@@ -134,24 +134,6 @@ pub fn free_port() -> Result<SocketAddr> {
         .take(1000)
         .find(|address| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok())
         .context("no port is free")
-}
-
-/// A program on the path, or where Debian keeps it.
-pub fn program(name: &str) -> Result<PathBuf> {
-    let mut postgres: Vec<_> = fs::read_dir("/usr/lib/postgresql")
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path().join("bin"))
-        .collect();
-    postgres.sort();
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let directories =
-        postgres.into_iter().rev().chain(std::env::split_paths(&path)).chain(["/usr/sbin".into()]);
-    directories
-        .map(|directory| directory.join(name))
-        .find(|file| file.is_file())
-        .with_context(|| format!("{name} is not installed"))
 }
 
 /// Runs a command to its end, and gives its output.

@@ -38,6 +38,8 @@ const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
 /// A node notices an outage within 3 s, and a batch is stamped a little later than its rows.
 const UNNOTICED_OUTAGE: Duration = Duration::from_secs(4);
 
+const AUTHORISATION_WAIT: Duration = Duration::from_secs(10);
+
 /// What deliveries depend on.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
@@ -340,6 +342,11 @@ impl Deliveries {
         }
     }
 
+    /// The request will have no response. Call [`deliver`](Self::deliver) afterwards.
+    pub(crate) fn abandon(&mut self, sent: &Delivery) {
+        self.windows.free_place(&sent.client(), &sent.group_uri);
+    }
+
     fn save(&mut self, step: &mut Step, row: Delivery, occasion: Occasion) {
         if occasion == Occasion::Decision && self.at(&row.client(), &row.series()).any(|held| *held == row) {
             return;
@@ -410,6 +417,17 @@ impl Deliveries {
         for row in self.at_rest(cluster, sending, client) {
             self.amend(step, Delivery { sender: None, ..row.when_abandoned() });
         }
+    }
+
+    /// Whether a client that has logged off has accepted an alert since, and so has started again. Its
+    /// authorisation should be on its way. If so, it is looked at again when that has had its time.
+    pub(crate) fn has_just_heard(&self, step: &mut Step, client: &Client) -> bool {
+        let heard = self
+            .of(&client.user)
+            .filter(|row| row.address == client.address && row.state == Progress::Delivered);
+        let Some(latest) = heard.map(Filed::stamp).max() else { return false };
+        let time_left = AUTHORISATION_WAIT.saturating_sub(step.age_of(latest));
+        !step.has_come(&client.user, step.time() + time_left)
     }
 
     /// The client's deliveries with no request in flight. The others stay until their response: the

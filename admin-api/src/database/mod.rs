@@ -1,0 +1,57 @@
+//! The connection pool, and helpers for the SQL that entities cannot express.
+
+mod pool;
+mod tunnel;
+
+use sea_orm::{
+    ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, Statement, TransactionTrait,
+};
+use serde::de::DeserializeOwned;
+
+pub use self::pool::connect;
+use crate::error::Result;
+
+pub fn sql(text: impl Into<String>, values: impl IntoIterator<Item = sea_orm::Value>) -> Statement {
+    Statement::from_sql_and_values(DbBackend::Postgres, text, values)
+}
+
+/// The rows of a statement whose one column is JSON.
+pub async fn rows<T: DeserializeOwned>(
+    database: &impl ConnectionTrait,
+    statement: Statement,
+) -> Result<Vec<T>> {
+    let rows = database.query_all_raw(statement).await?;
+    rows.into_iter().map(|row| Ok(serde_json::from_value(row.try_get_by_index(0)?)?)).collect()
+}
+
+pub async fn row<T: DeserializeOwned>(
+    database: &impl ConnectionTrait,
+    statement: Statement,
+) -> Result<Option<T>> {
+    Ok(rows(database, statement).await?.pop())
+}
+
+/// A transaction that changes provisioning. They take turns, so what one has checked stays true.
+pub async fn begin_change(database: &DatabaseConnection) -> Result<DatabaseTransaction> {
+    let transaction = database.begin().await?;
+    transaction.execute_unprepared("SELECT pg_advisory_xact_lock(hashtext('mcx provisioning'), 0)").await?;
+    Ok(transaction)
+}
+
+/// Call before a transaction changes rows that the nodes write too. Should this process freeze, Postgres
+/// then ends the transaction within a second, and the nodes do not wait for it.
+pub async fn hurry(transaction: &DatabaseTransaction) -> Result<()> {
+    transaction.execute_unprepared("SET LOCAL idle_in_transaction_session_timeout = '1s'").await?;
+    Ok(())
+}
+
+/// A transaction that sees one state throughout.
+pub async fn begin_snapshot(database: &DatabaseConnection) -> Result<DatabaseTransaction> {
+    Ok(database.begin_with_config(Some(sea_orm::IsolationLevel::RepeatableRead), None).await?)
+}
+
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the system has a source of randomness");
+    bytes
+}

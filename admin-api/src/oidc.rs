@@ -1,0 +1,163 @@
+//! The bearer tokens of an OpenID Connect provider, and the roles that they give.
+
+use std::{sync::Arc, time::Instant};
+
+use anyhow::Context;
+use axum::http::StatusCode;
+use mcx_jwt::{
+    UnknownKey, Verifier,
+    issuer::{Issuer, LEAST_INTERVAL, REFRESH},
+};
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use crate::{
+    error::{Problem, Result},
+    role::Role,
+    settings::{RoleMapping, Settings},
+};
+
+pub struct Provider {
+    verifier: Verifier,
+    /// Absent if the keys are in a file.
+    issuer: Option<Issuer>,
+    /// It is held during a fetch.
+    last_fetch: Mutex<Option<Fetch>>,
+    roles_claim: String,
+    mapping: Vec<RoleMapping>,
+}
+
+#[derive(Clone, Copy)]
+struct Fetch {
+    ended: Instant,
+    has_worked: bool,
+}
+
+impl Provider {
+    /// `None` if the settings name none. Keys that come from the issuer are kept up to date from now on.
+    pub fn start(settings: &Settings) -> anyhow::Result<Option<Arc<Self>>> {
+        let (Some(name), Some(audience)) = (&settings.oidc_issuer, &settings.oidc_audience) else {
+            return Ok(None);
+        };
+        let (iss, aud) = (Some(name.clone()), Some(audience.clone()));
+        let (verifier, issuer) = match (&settings.oidc_jwks, Issuer::new(name)) {
+            (Some(path), _) => (Verifier::open(path, iss, aud).context("--oidc-jwks")?, None),
+            (None, Ok(issuer)) => (Verifier::new(None, iss, aud), Some(issuer)),
+            (None, Err(why)) => {
+                tracing::warn!("no OIDC token is accepted without --oidc-jwks, since --oidc-issuer {why:#}");
+                return Ok(None);
+            }
+        };
+        if settings.oidc_role.is_empty() {
+            tracing::warn!(
+                "the provider's roles viewer, dispatcher and admin count here as they are, whatever they are for; set --oidc-role"
+            );
+        }
+        let (roles_claim, mapping) = (settings.oidc_roles_claim.clone(), settings.oidc_role.clone());
+        let provider =
+            Arc::new(Self { verifier, issuer, last_fetch: Mutex::default(), roles_claim, mapping });
+        let refreshed = provider.clone();
+        tokio::spawn(async move {
+            loop {
+                let has_worked = refreshed.fetch_keys(Instant::now()).await;
+                tokio::time::sleep(if has_worked { REFRESH } else { LEAST_INTERVAL }).await;
+            }
+        });
+        Ok(Some(provider))
+    }
+
+    /// Makes sure that the keys are no older than `since`, and says whether that has worked. Callers share a fetch.
+    async fn fetch_keys(&self, since: Instant) -> bool {
+        let Some(issuer) = self.issuer.clone() else { return true };
+        let mut last = self.last_fetch.lock().await;
+        if let Some(fetch) = *last {
+            if fetch.ended > since {
+                return fetch.has_worked;
+            }
+            tokio::time::sleep(LEAST_INTERVAL.saturating_sub(fetch.ended.elapsed())).await;
+        }
+        let fetched = tokio::task::spawn_blocking(move || issuer.fetch_keys()).await;
+        let result =
+            fetched.context("the fetch broke off").flatten().and_then(|keys| self.verifier.set_keys(&keys));
+        match (&result, last.is_none_or(|fetch| fetch.has_worked)) {
+            (Err(why), true) => {
+                tracing::error!("cannot fetch the provider's keys, so the last ones stay: {why:#}")
+            }
+            (Ok(()), false) => tracing::warn!("can fetch the provider's keys again"),
+            _ => {}
+        }
+        *last = Some(Fetch { ended: Instant::now(), has_worked: result.is_ok() });
+        result.is_ok()
+    }
+
+    /// The token's subject, and the highest role that it gives.
+    pub async fn holder(self: &Arc<Self>, token: &str) -> Result<(String, Role)> {
+        let mut claims = self.verifier.claims(token);
+        if self.issuer.is_some() && claims.as_ref().is_err_and(|why| why.is::<UnknownKey>()) {
+            // In a task of its own, so that a caller who hangs up cannot make the fetches more frequent.
+            let provider = self.clone();
+            let fetch = tokio::spawn(async move { provider.fetch_keys(Instant::now()).await });
+            if !fetch.await.map_err(Problem::internal)? {
+                let why = "the token's key is not known, and the provider's keys cannot be fetched";
+                return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
+            }
+            claims = self.verifier.claims(token);
+        }
+        let refused = |why: String| Problem::new(StatusCode::UNAUTHORIZED, why);
+        let claims = claims.map_err(|why| refused(format!("the token is not accepted: {why}")))?;
+        let role = claim(&claims, &self.roles_claim).and_then(|listed| highest_role(listed, &self.mapping));
+        let role = role.ok_or_else(|| {
+            Problem::new(StatusCode::FORBIDDEN, format!("the claim {} names no role", self.roles_claim))
+        })?;
+        let subject = claims["sub"].as_str().ok_or_else(|| refused("the token has no sub".into()))?;
+        Ok((subject.to_owned(), role))
+    }
+}
+
+/// A dot in `name` reaches into an object, or else is part of a member's name.
+fn claim<'c>(claims: &'c Value, name: &str) -> Option<&'c Value> {
+    let within = |(at, _)| claim(claims.get(&name[..at])?, &name[at + 1..]);
+    name.match_indices('.').find_map(within).or_else(|| claims.get(name))
+}
+
+/// The claim is a list of names, or one text with spaces between them.
+fn highest_role(claim: &Value, mapping: &[RoleMapping]) -> Option<Role> {
+    let items =
+        claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice).iter().filter_map(Value::as_str);
+    if mapping.is_empty() {
+        let names = items.flat_map(str::split_whitespace);
+        return names
+            .filter_map(|name| serde_json::from_value(name.trim_start_matches("mcx-").into()).ok())
+            .max();
+    }
+    let words = claim.as_str().into_iter().flat_map(str::split_whitespace);
+    let names: Vec<&str> = items.chain(words).collect();
+    mapping.iter().filter(|mapped| names.contains(&&*mapped.name)).map(|mapped| mapped.role).max()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_dot_reaches_into_an_object_or_is_part_of_a_name() {
+        let claims = json!({"https://mcx.example/roles": 1, "access": {"mcx.example": {"roles": 2}}, "a": {"b": 3}, "a.b": 4});
+        let names = ["https://mcx.example/roles", "access.mcx.example.roles", "a.b", "a.c"];
+        assert_eq!(names.map(|name| claim(&claims, name)?.as_u64()), [Some(1), Some(2), Some(3), None]);
+    }
+
+    #[test]
+    fn with_a_mapping_only_its_names_count() {
+        let mapping = ["Duty Controller=dispatcher", "cn=noc=viewer"].map(|text| text.parse().unwrap());
+        for (listed, role) in [
+            (json!(["admin", "mcx-admin"]), None),
+            (json!(["admin", "cn=noc", "Duty Controller"]), Some(Role::Dispatcher)),
+            (json!("openid cn=noc"), Some(Role::Viewer)),
+            (json!(["former cn=noc"]), None),
+        ] {
+            assert_eq!(highest_role(&listed, &mapping), role, "{listed}");
+        }
+    }
+}
