@@ -216,8 +216,7 @@ fn a_reader_is_told_when_its_place_is_beyond_the_log_or_has_expired() {
 #[test]
 fn all_works_where_the_server_refuses_to_tell_its_timeline() {
     let w = &mut yard(Options::default());
-    let refuse =
-        "ALTER FUNCTION pg_current_wal_lsn RENAME TO hidden;
+    let refuse = "ALTER FUNCTION pg_current_wal_lsn RENAME TO hidden;
         CREATE FUNCTION pg_catalog.pg_current_wal_lsn() RETURNS pg_lsn LANGUAGE plpgsql AS
         $$ BEGIN RAISE feature_not_supported; END $$";
     w.host().lab.cluster.connect().unwrap().batch_execute(refuse).unwrap();
