@@ -17,6 +17,9 @@ use crate::{
     settings::{RoleMapping, Settings},
 };
 
+/// These are one text with spaces between its names (RFC 8693 §4.2).
+const SCOPE_CLAIMS: [&str; 2] = ["scope", "scp"];
+
 pub struct Provider {
     verifier: Verifier,
     /// Absent if the keys are in a file.
@@ -37,6 +40,9 @@ impl Provider {
     /// `None` if the settings name none. Keys that come from the issuer are kept up to date from now on.
     pub fn start(settings: &Settings) -> anyhow::Result<Option<Arc<Self>>> {
         let (Some(name), Some(audience)) = (&settings.oidc_issuer, &settings.oidc_audience) else {
+            if settings.oidc_issuer.is_some() {
+                tracing::warn!("no OIDC token is accepted without --oidc-audience");
+            }
             return Ok(None);
         };
         let (iss, aud) = (Some(name.clone()), Some(audience.clone()));
@@ -105,7 +111,9 @@ impl Provider {
         }
         let refused = |why: String| Problem::new(StatusCode::UNAUTHORIZED, why);
         let claims = claims.map_err(|why| refused(format!("the token is not accepted: {why}")))?;
-        let role = claim(&claims, &self.roles_claim).and_then(|listed| highest_role(listed, &self.mapping));
+        let is_scope = SCOPE_CLAIMS.contains(&self.roles_claim.as_str());
+        let role = claim(&claims, &self.roles_claim)
+            .and_then(|listed| highest_role(listed, is_scope, &self.mapping));
         let role = role.ok_or_else(|| {
             Problem::new(StatusCode::FORBIDDEN, format!("the claim {} names no role", self.roles_claim))
         })?;
@@ -120,8 +128,8 @@ fn claim<'c>(claims: &'c Value, name: &str) -> Option<&'c Value> {
     name.match_indices('.').find_map(within).or_else(|| claims.get(name))
 }
 
-/// The claim is a list of names, or one text with spaces between them.
-fn highest_role(claim: &Value, mapping: &[RoleMapping]) -> Option<Role> {
+/// A mapped name may have spaces, so only a scope is split: a "Trainee Controller" is no "Controller".
+fn highest_role(claim: &Value, is_scope: bool, mapping: &[RoleMapping]) -> Option<Role> {
     let items =
         claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice).iter().filter_map(Value::as_str);
     if mapping.is_empty() {
@@ -130,7 +138,7 @@ fn highest_role(claim: &Value, mapping: &[RoleMapping]) -> Option<Role> {
             .filter_map(|name| serde_json::from_value(name.trim_start_matches("mcx-").into()).ok())
             .max();
     }
-    let words = claim.as_str().into_iter().flat_map(str::split_whitespace);
+    let words = claim.as_str().filter(|_| is_scope).into_iter().flat_map(str::split_whitespace);
     let names: Vec<&str> = items.chain(words).collect();
     mapping.iter().filter(|mapped| names.contains(&&*mapped.name)).map(|mapped| mapped.role).max()
 }
@@ -154,10 +162,12 @@ mod tests {
         for (listed, role) in [
             (json!(["admin", "mcx-admin"]), None),
             (json!(["admin", "cn=noc", "Duty Controller"]), Some(Role::Dispatcher)),
-            (json!("openid cn=noc"), Some(Role::Viewer)),
+            (json!("Duty Controller"), Some(Role::Dispatcher)),
+            (json!("former cn=noc"), None),
             (json!(["former cn=noc"]), None),
         ] {
-            assert_eq!(highest_role(&listed, &mapping), role, "{listed}");
+            assert_eq!(highest_role(&listed, false, &mapping), role, "{listed}");
         }
+        assert_eq!(highest_role(&json!("openid cn=noc"), true, &mapping), Some(Role::Viewer));
     }
 }

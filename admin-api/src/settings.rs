@@ -29,8 +29,8 @@ pub struct Settings {
     /// The claim that lists roles. A dot reaches into an object, or is part of a name.
     #[arg(long, env = "MCX_OIDC_ROLES_CLAIM", default_value = "roles")]
     pub oidc_roles_claim: String,
-    /// Which of the provider's roles gives which role here, such as noc-staff=viewer; may be repeated.
-    #[arg(long, env = "MCX_OIDC_ROLE", value_name = "NAME=ROLE", value_delimiter = ',')]
+    /// Which of the provider's roles gives which role here, such as noc-staff=viewer; may be repeated, or list several with ; between them.
+    #[arg(long, env = "MCX_OIDC_ROLE", value_name = "NAME=ROLE", value_delimiter = ';')]
     pub oidc_role: Vec<RoleMapping>,
     /// URLs under which webhooks may lie. With none, no webhook can be made.
     #[arg(long, env = "MCX_WEBHOOK_ALLOW", value_delimiter = ',')]

@@ -121,6 +121,22 @@ impl Simulation {
         self.pass(0.0);
     }
 
+    /// The next hop has failed with the request that was last sent to `name`. Gives that request's number.
+    pub fn abandon_last_to(&mut self, name: &str) -> u64 {
+        let start = format!("MESSAGE sip:{name}@");
+        let at = self.sent.iter().rposition(|(_, text)| text.starts_with(&start)).unwrap();
+        let (number, _) = self.sent.remove(at).unwrap();
+        self.server.abandon(number, self.now);
+        self.pass(0.0);
+        number
+    }
+
+    /// The hop may have passed that request on by now.
+    pub fn recheck(&mut self, number: u64) {
+        self.server.recheck(number, false, self.now);
+        self.pass(0.0);
+    }
+
     pub fn mark(&mut self, group: &str, mark: mcx_procedures::GroupMark) {
         self.server.mark_group(mcx_wire::Service::Mcptt, &group.parse().unwrap(), mark, self.now);
         self.pass(0.0);

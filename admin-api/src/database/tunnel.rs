@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use mcx_postgres::{Options, Server, Use};
 use rustls::pki_types::ServerName;
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy_bidirectional_with_sizes},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, split},
     net::{TcpStream, UnixListener, UnixStream},
 };
 use tokio_rustls::TlsConnector;
@@ -17,7 +17,6 @@ use tokio_rustls::TlsConnector;
 /// The message `SSLRequest` of Postgres's protocol.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
-const BUFFER_BYTES: usize = 64 << 10;
 
 trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -44,15 +43,19 @@ async fn carry(mut driver: UnixStream, options: Arc<Options>, server: Server) ->
     ensure!(driver.peer_cred()?.pid().and_then(|pid| u32::try_from(pid).ok()) == Some(std::process::id()));
     let connecting = tokio::time::timeout(CONNECT_DEADLINE, connect(&options, &server));
     match connecting.await.context("it does not answer").flatten() {
-        Ok(mut stream) => {
-            let carrying =
-                copy_bidirectional_with_sizes(&mut driver, &mut stream, BUFFER_BYTES, BUFFER_BYTES);
-            carrying.await?;
+        Ok(stream) => {
+            let ((mut from_driver, mut to_driver), (mut from_server, mut to_server)) =
+                (driver.split(), split(stream));
+            // It ends with either side, since a frozen server would never close its own.
+            tokio::select! {
+                copied = copy(&mut from_driver, &mut to_server) => copied?,
+                copied = copy(&mut from_server, &mut to_driver) => copied?,
+            };
         }
         Err(why) => {
             driver.write_all(&error_response(&format!("{why:#}"))).await?;
             // Closing with the driver's greeting unread would discard that answer.
-            tokio::io::copy(&mut driver, &mut tokio::io::sink()).await?;
+            copy(&mut driver, &mut tokio::io::sink()).await?;
         }
     }
     Ok(())

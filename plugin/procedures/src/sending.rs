@@ -109,7 +109,16 @@ pub(crate) struct Transaction {
     is_probe: bool,
     deadline: Duration,
     /// A request on no stream follows from no record, so it is kept in case its next hop fails.
-    copy: Option<Box<(Option<Uri>, Outgoing)>>,
+    copy: Option<Box<(Matter, Outgoing)>>,
+}
+
+/// What a request on no stream is about. Of two on one matter, the earlier must not be sent after the later.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Matter {
+    pub(crate) to: Uri,
+    /// The one whose alert or cancellation it carries.
+    pub(crate) group: Option<Uri>,
+    pub(crate) originator: Option<Uri>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -144,6 +153,8 @@ pub(crate) struct Sending {
     transactions: BTreeMap<u64, Transaction>,
     streams: Map<Client, Map<Topic, Attempts>>,
     timers: BTreeMap<(Duration, u64), Stream>,
+    /// The number of the latest request on each matter, while that is in flight.
+    latest: Map<Matter, u64>,
     probes: usize,
     probes_by_group: Map<Option<Uri>, usize>,
     /// The last number given to a request or a timer.
@@ -245,22 +256,23 @@ impl Sending {
         );
     }
 
-    /// Sends once, on no stream. `group` is the one whose alert or cancellation it carries.
-    pub(crate) fn send_once(
+    /// Sends on no stream, with no retry.
+    pub(crate) fn send_once(&mut self, step: &mut Step, matter: Matter, purpose: Purpose, request: Outgoing) {
+        self.send_until(step, step.uptime() + RESPONSE_DEADLINE, matter, purpose, request);
+    }
+
+    fn send_until(
         &mut self,
         step: &mut Step,
-        group: Option<Uri>,
+        deadline: Duration,
+        matter: Matter,
         purpose: Purpose,
         request: Outgoing,
     ) {
-        let deadline = step.uptime() + RESPONSE_DEADLINE;
-        let copy = Some(Box::new((group.clone(), request.clone())));
-        self.start(
-            step,
-            group,
-            Transaction { stream: None, purpose, is_probe: false, deadline, copy },
-            request,
-        );
+        let copy = Some(Box::new((matter.clone(), request.clone())));
+        let transaction = Transaction { stream: None, purpose, is_probe: false, deadline, copy };
+        self.start(step, matter.group.clone(), transaction, request);
+        self.latest.insert(matter, self.last_number);
     }
 
     fn start(&mut self, step: &mut Step, group: Option<Uri>, transaction: Transaction, request: Outgoing) {
@@ -272,6 +284,11 @@ impl Sending {
     /// Ends a transaction with its final response, unless it has ended already.
     pub(crate) fn finish(&mut self, step: &Step, number: u64, response: &Response) -> Option<Transaction> {
         let transaction = self.transactions.remove(&number)?;
+        if let Some((matter, _)) = transaction.copy.as_deref()
+            && self.latest.get(matter) == Some(&number)
+        {
+            self.latest.remove(matter);
+        }
         let Some(stream) = &transaction.stream else { return Some(transaction) };
         if transaction.is_probe {
             self.end_probe(stream.group());
@@ -287,13 +304,19 @@ impl Sending {
         Some(transaction)
     }
 
+    /// Whether it is a request on no stream, after which another has gone on the same matter.
+    pub(crate) fn is_superseded(&self, number: u64) -> bool {
+        let copy = self.transactions.get(&number).and_then(|transaction| transaction.copy.as_deref());
+        copy.is_some_and(|(matter, _)| self.latest.get(matter) != Some(&number))
+    }
+
     /// Ends a transaction whose next hop has failed, which is not held against the client. A request on
     /// no stream is sent again. Of any other, this gives the stream, which is free again.
     pub(crate) fn abandon(&mut self, step: &mut Step, number: u64) -> Option<(Stream, Purpose)> {
         let Transaction { stream, purpose, is_probe, deadline, copy } = self.transactions.remove(&number)?;
         let Some(stream) = stream else {
-            let (group, request) = *copy.clone()?;
-            self.start(step, group, Transaction { stream: None, purpose, is_probe, deadline, copy }, request);
+            let (matter, request) = *copy?;
+            self.send_until(step, deadline, matter, purpose, request);
             return None;
         };
         if is_probe {
@@ -404,6 +427,32 @@ mod tests {
         step.pass(1);
         assert_eq!(sending.pop_due(step.uptime()).as_ref(), Some(&stream));
         assert!(sending.may_send(step, &stream, 1));
+    }
+
+    #[test]
+    fn a_relay_is_superseded_by_a_later_one_on_its_matter_even_once_that_is_answered() {
+        let (sending, step) = (&mut Sending::default(), &mut Step::for_test());
+        let [alert, others, cancellation] = [1, 2, 1].map(|user| {
+            let (client, to) = (stream(user, "g").client, "sip:far@x".parse().unwrap());
+            let request =
+                Outgoing::from_function("MESSAGE", Service::Mcptt, &to, &to, Body::new("a/b", "".into()));
+            let matter = Matter { to, group: None, originator: Some(client.address.clone()) };
+            sending.send_once(
+                step,
+                matter,
+                Purpose::Configuration { client, digest: String::new() },
+                request,
+            );
+            sending.last_number
+        });
+        assert_eq!(
+            [alert, others, cancellation].map(|number| sending.is_superseded(number)),
+            [true, false, false]
+        );
+        sending.finish(step, cancellation, &Response::ok());
+        assert!(sending.is_superseded(alert));
+        sending.abandon(step, others);
+        assert!(sending.last_number > cancellation && !sending.is_superseded(sending.last_number));
     }
 
     #[test]

@@ -500,6 +500,10 @@ impl Server {
 
     /// In place of an outcome: the request's next hop has failed. What is due now is sent at once.
     pub fn abandon(&mut self, number: u64, now: impl Into<Now>) {
+        if self.sending.is_superseded(number) {
+            // Sending it again would undo the later request. Its sender learns that it may not have arrived.
+            return self.handle_outcome(number, Response::new(504), now);
+        }
         self.step.set_now(now.into());
         let Some((stream, purpose)) = self.sending.abandon(&mut self.step, number) else { return };
         if let Purpose::Alert(sent) = &purpose {

@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr};
 
 use foldhash::HashMap;
 
-use super::resolver::{Finding, Record, Resolver};
+use super::resolver::{Coverage, Finding, Record, Resolver};
 use crate::destination::Destination;
 
 /// With more names than this, all are forgotten but those that are still asked for.
@@ -54,12 +54,20 @@ impl Names {
     /// Takes what the resolver has found, and says whether there was anything.
     pub fn update(&mut self) -> bool {
         let mut has_news = false;
-        for Finding { name, records, is_complete } in self.resolver.findings.try_iter() {
+        for Finding { name, records, coverage } in self.resolver.findings.try_iter() {
             let Some(known) = self.known.get_mut(&name) else { continue };
-            if is_complete || known.records.is_empty() {
-                known.records = records;
+            match coverage {
+                Coverage::All => known.records = records,
+                Coverage::Guess if !known.records.is_empty() => {}
+                Coverage::Guess | Coverage::Part | Coverage::SoFar => {
+                    known.records.retain(|old| records.iter().all(|new| new.address != old.address));
+                    known.records.extend(records);
+                }
             }
-            (known.is_current, has_news) = (is_complete, true);
+            if coverage != Coverage::SoFar {
+                known.is_current = coverage == Coverage::All;
+            }
+            has_news = true;
         }
         has_news
     }

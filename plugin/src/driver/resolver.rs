@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use crossbeam_channel::{Receiver, unbounded};
-use futures_util::future::join_all;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use hickory_resolver::{
     TokioResolver,
     config::{LookupIpStrategy, NameServerConfig, ResolverConfig},
@@ -44,9 +44,20 @@ pub struct Record {
 /// What a look-up has given.
 pub struct Finding {
     pub name: Destination,
-    /// Those that were found. There may be more if it is not complete.
     pub records: Vec<Record>,
-    pub is_complete: bool,
+    pub coverage: Coverage,
+}
+
+/// How many of a name's addresses a finding has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Coverage {
+    All,
+    /// Some, while the look-up of other SRV targets goes on.
+    SoFar,
+    /// Some or none, since a look-up has failed.
+    Part,
+    /// The name's own addresses, since the look-up of its SRV records has failed. They may be the wrong ones.
+    Guess,
 }
 
 pub struct Resolver {
@@ -90,12 +101,12 @@ async fn watch(servers: &'static [SocketAddr], name: Destination, engine: Waker<
         let ended = tokio::select! {
             Some(Ok(ended)) = attempts.join_next() => ended,
             () = tokio::time::sleep_until(next_attempt.into()) => {
-                attempts.spawn(look_up(servers, name.clone()));
+                attempts.spawn(look_up(servers, name.clone(), engine.clone()));
                 next_attempt = Instant::now() + RETRY;
                 continue;
             }
         };
-        let Answer { records, failure, valid_until } = ended;
+        let Answer { records, failure, is_guess, valid_until } = ended;
         match (&failure, std::mem::replace(&mut is_failing, failure.is_some())) {
             (Some(why), false) => {
                 log::error!("cannot look up {name}; any addresses that it had stay in use: {why:#}")
@@ -107,7 +118,12 @@ async fn watch(servers: &'static [SocketAddr], name: Destination, engine: Waker<
             attempts = JoinSet::new();
             next_attempt = valid_until.max(Instant::now() + RETRY);
         }
-        engine.send(Finding { name: name.clone(), records, is_complete: failure.is_none() });
+        let coverage = match failure {
+            None => Coverage::All,
+            Some(_) if is_guess => Coverage::Guess,
+            Some(_) => Coverage::Part,
+        };
+        engine.send(Finding { name: name.clone(), records, coverage });
     }
 }
 
@@ -115,6 +131,7 @@ struct Answer {
     records: Vec<Record>,
     /// Why there are no records, or not all.
     failure: Option<anyhow::Error>,
+    is_guess: bool,
     valid_until: Instant,
 }
 
@@ -126,9 +143,14 @@ struct Host {
     weight: u16,
 }
 
-async fn look_up(servers: &[SocketAddr], name: Destination) -> Answer {
-    let mut answer = Answer { records: Vec::new(), failure: None, valid_until: Instant::now() + LONGEST_TTL };
-    if let Err(why) = answer.fill(servers, &name).await {
+async fn look_up(servers: &[SocketAddr], name: Destination, engine: Waker<Finding>) -> Answer {
+    let mut answer = Answer {
+        records: Vec::new(),
+        failure: None,
+        is_guess: false,
+        valid_until: Instant::now() + LONGEST_TTL,
+    };
+    if let Err(why) = answer.fill(servers, &name, &engine).await {
         answer.failure = Some(why);
     }
     answer
@@ -136,9 +158,15 @@ async fn look_up(servers: &[SocketAddr], name: Destination) -> Answer {
 
 impl Answer {
     /// RFC 3263 §4.2: a name without a port is asked for SRV records first.
-    async fn fill(&mut self, servers: &[SocketAddr], name: &Destination) -> Result<()> {
+    async fn fill(
+        &mut self,
+        servers: &[SocketAddr],
+        name: &Destination,
+        engine: &Waker<Finding>,
+    ) -> Result<()> {
         let resolver = resolver(servers)?;
         let mut hosts = if name.port.is_none() { self.services(&resolver, name).await } else { Vec::new() };
+        self.is_guess = self.failure.is_some();
         if hosts.is_empty() {
             hosts.push(Host {
                 name: name.host.clone(),
@@ -147,8 +175,12 @@ impl Answer {
                 weight: 1,
             });
         }
-        let lookups = join_all(hosts.iter().map(|host| resolver.lookup_ip(&*host.name))).await;
-        for (Host { port, priority, weight, .. }, lookup) in hosts.into_iter().zip(lookups) {
+        let mut lookups = FuturesUnordered::new();
+        for host in &hosts {
+            let lookup = resolver.lookup_ip(&*host.name);
+            lookups.push(async move { (host, lookup.await) });
+        }
+        while let Some((&Host { port, priority, weight, .. }, lookup)) = lookups.next().await {
             match lookup {
                 Ok(found) => {
                     self.valid_until = self.valid_until.min(found.valid_until());
@@ -160,6 +192,10 @@ impl Answer {
                 }
                 Err(error) if error.is_no_records_found() => {}
                 Err(error) => self.failure = Some(error.into()),
+            }
+            if !lookups.is_empty() {
+                let (name, records) = (name.clone(), self.records.clone());
+                engine.send(Finding { name, records, coverage: Coverage::SoFar });
             }
         }
         ensure!(self.failure.is_some() || !self.records.is_empty(), "it has no address");

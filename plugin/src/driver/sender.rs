@@ -129,7 +129,7 @@ impl Sender {
         let request =
             Outgoing { method: "OPTIONS", from, to: hop.clone(), headers, body: None, dialog: None };
         if let Some(transaction) = host::send(number, &request, hop, self.module.send_socket, &mut self.rng) {
-            self.hops.probe_sent(number, transaction);
+            self.hops.probe_sent(number, transaction, self.module.uptime());
         }
     }
 

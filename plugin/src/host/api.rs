@@ -30,6 +30,7 @@ pub struct Api {
     pub buffer: Variable,
     pub source: Variable,
     pub received_at: Variable,
+    pub protocol: Variable,
     pub connection: Variable,
     pub destination: Variable,
 }
@@ -88,6 +89,7 @@ pub fn bind() -> Result<()> {
             buffer: variable("$mb")?,
             source: variable("$si")?,
             received_at: variable("$RAut")?,
+            protocol: variable("$proto")?,
             connection: variable("$conid")?,
             destination: variable("$du")?,
         }

@@ -73,8 +73,12 @@ impl Message<'_> {
         str::from_utf8(self.variable(api().received_at)).ok()?.parse().ok()
     }
 
-    /// The host's id of the connection that it came in on, unless it came over UDP.
+    /// The host's id of the connection that it came in on, if that is one over TCP.
     pub(super) fn connection(&mut self) -> Option<u32> {
+        // `$conid` takes a lock that does not exist with `disable_tcp`, which would crash the host.
+        if !matches!(self.variable(api().protocol), b"tcp" | b"tls") {
+            return None;
+        }
         str::from_utf8(self.variable(api().connection)).ok()?.parse().ok()
     }
 

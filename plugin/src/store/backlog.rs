@@ -49,11 +49,22 @@ pub struct Backlog {
     size: usize,
     /// How many transactions in a row have timed out.
     timeouts: u32,
+    /// The first batch has waited in vain for a lock.
+    is_blocked: bool,
+}
+
+/// Why a transaction has failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Failure {
+    TimedOut,
+    /// Somebody holds a lock on one of its rows. More time would not help.
+    Blocked,
+    Other,
 }
 
 impl Default for Backlog {
     fn default() -> Self {
-        Self { batches: VecDeque::new(), ahead: 0, size: FIRST, timeouts: 0 }
+        Self { batches: VecDeque::new(), ahead: 0, size: FIRST, timeouts: 0, is_blocked: false }
     }
 }
 
@@ -68,8 +79,10 @@ impl Backlog {
 
     pub fn next(&mut self) -> Portion {
         let in_order = self.portion(0, false);
-        let is_behind =
-            in_order.batches.len() < self.batches.len() || in_order.bytes > self.size || self.timeouts > 0;
+        let is_behind = in_order.batches.len() < self.batches.len()
+            || in_order.bytes > self.size
+            || self.timeouts > 0
+            || self.is_blocked;
         if !is_behind {
             return in_order;
         }
@@ -112,13 +125,15 @@ impl Backlog {
         } else {
             self.batches.drain(..portion.batches.len());
             (self.ahead, self.timeouts) = (self.ahead.saturating_sub(portion.batches.len()), 0);
+            self.is_blocked = false;
         }
     }
 
     /// After an outage the link may be another, so the size starts small again.
-    pub fn failed(&mut self, portion: &Portion, has_timed_out: bool) {
+    pub fn failed(&mut self, portion: &Portion, failure: Failure) {
         self.size = self.size.min(FIRST);
-        if has_timed_out {
+        self.is_blocked |= failure == Failure::Blocked;
+        if failure == Failure::TimedOut {
             self.size = self.size.min(portion.bytes / 4).max(SMALLEST);
             self.timeouts = self.timeouts.saturating_add(1);
         }
@@ -158,7 +173,7 @@ mod tests {
             let took = Duration::from_secs_f64(portion.bytes as f64 / rate as f64);
             now += took.min(portion.deadline);
             if took > portion.deadline {
-                backlog.failed(&portion, true);
+                backlog.failed(&portion, Failure::TimedOut);
                 continue;
             }
             arrived.extend(portion.writes().map(|write| (write.table.to_string(), now)));
@@ -184,6 +199,19 @@ mod tests {
         let mut backlog = Backlog::default();
         backlog.extend([batch("deliveries", 0, 10_000_000)]);
         assert_eq!(drain(&mut backlog, 50_000).len(), 1);
+    }
+
+    #[test]
+    fn a_lock_lets_alerts_go_ahead_and_earns_no_more_time() {
+        let mut backlog = Backlog::default();
+        backlog.extend([batch("deliveries", 0, 1_000_000)]);
+        for _ in 0..5 {
+            let portion = backlog.next();
+            assert_eq!(portion.deadline, DEADLINE);
+            backlog.failed(&portion, Failure::Blocked);
+        }
+        backlog.extend([batch("alerts", 0, 500)]);
+        assert!(backlog.next().writes().map(|write| &*write.table).eq(["alerts"]));
     }
 
     #[test]

@@ -12,10 +12,11 @@ use futures_util::future::{join_all, join3};
 use mcx_engine::{Batch, News, RowKey, Want, WriterReport};
 use mcx_procedures::{Source, Write};
 use tokio::sync::mpsc::UnboundedSender;
+use tokio_postgres::error::SqlState;
 
 use super::{
     Gauges,
-    backlog::{Backlog, Portion},
+    backlog::{Backlog, Failure, Portion},
     committer::Input,
     connection::{Database, Outage, Purpose, RETRY, Session, TimedOut, within},
     feed,
@@ -30,6 +31,8 @@ const BEGIN: &str = "BEGIN; SET LOCAL plan_cache_mode = force_generic_plan; SET 
 /// A deletion is a join, for which such a plan could take very long with more rows than this.
 const FEW_DELETIONS: usize = 64;
 const BEGIN_AND_PLAN: &str = "BEGIN; SET LOCAL plan_cache_mode = force_custom_plan";
+/// It is less than any deadline, so that a lock can be told from a slow link.
+const LOCK_PATIENCE: &str = "; SET LOCAL lock_timeout = '5s'";
 const DEADLINE: Duration = Duration::from_secs(10);
 /// Postgres counts a transaction as idle while a statement is on its way. With more bytes than this, that may be long.
 const FEW_BYTES: usize = 8 << 10;
@@ -79,7 +82,7 @@ impl Writer {
                 (self.backlog.next(), self.session.is_some(), Instant::now());
             let result = self.write_all(&portion).await;
             if let Err(error) = &result {
-                self.backlog.failed(&portion, error.is::<TimedOut>() && self.session.is_some());
+                self.backlog.failed(&portion, self.failure(error));
                 self.database.give_up(&mut self.session).await;
                 self.tables.clear();
                 // A connection that was cut while idle says nothing about Postgres itself.
@@ -100,6 +103,16 @@ impl Writer {
         }
     }
 
+    fn failure(&self, error: &anyhow::Error) -> Failure {
+        if sql_state(error) == Some(&SqlState::LOCK_NOT_AVAILABLE) {
+            Failure::Blocked
+        } else if error.is::<TimedOut>() && self.session.is_some() {
+            Failure::TimedOut
+        } else {
+            Failure::Other
+        }
+    }
+
     /// Tells the engine what Postgres holds instead of the writes that it refused, then that they are durable.
     async fn report(&mut self, committed: u64, count: usize, refused: Vec<RowKey>) {
         self.gauges.committed.fetch_max(committed, SeqCst);
@@ -117,9 +130,12 @@ impl Writer {
 
     async fn write_all(&mut self, portion: &Portion) -> Result<Vec<RowKey>> {
         let settings = match portion.bytes {
-            ..=FEW_BYTES => String::new(),
+            ..=FEW_BYTES => LOCK_PATIENCE.to_owned(),
             _ => {
-                format!("; SET LOCAL idle_in_transaction_session_timeout = '{}s'", portion.deadline.as_secs())
+                format!(
+                    "{LOCK_PATIENCE}; SET LOCAL idle_in_transaction_session_timeout = '{}s'",
+                    portion.deadline.as_secs()
+                )
             }
         };
         match within(portion.deadline, self.write(portion.writes(), &settings)).await {
@@ -207,8 +223,11 @@ struct Step<'w> {
 }
 
 /// Classes 22, 23 and 54: bad data, a broken constraint, or a value too large.
+fn sql_state(error: &anyhow::Error) -> Option<&SqlState> {
+    error.downcast_ref::<tokio_postgres::Error>()?.code()
+}
+
 fn is_bad_data(error: &anyhow::Error) -> bool {
-    let code = error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::code);
     error.is::<serde_json::Error>()
-        || code.is_some_and(|code| matches!(&code.code()[..2], "22" | "23" | "54"))
+        || sql_state(error).is_some_and(|code| matches!(&code.code()[..2], "22" | "23" | "54"))
 }

@@ -7,7 +7,7 @@ use mcx_tools::lab::{
     process::{free_port, output},
 };
 
-use super::{reconfigure, yard};
+use super::{awaits_metric, reconfigure, yard};
 use crate::{host::story, messages::*, world::Text};
 
 #[test]
@@ -29,6 +29,21 @@ fn it_loads_first_and_after_each_module_with_global_symbols() {
         output(lab.kamailio("node0").unwrap().arg("-c")).unwrap();
     }
     w.restart();
+    story(w);
+}
+
+#[test]
+fn a_host_without_tcp_takes_the_answers_to_probes() {
+    let w = &mut yard(Options::default());
+    let lab = &mut w.host().lab;
+    // The second hop is the node itself. By the time that the third is down, the others have answered.
+    let (file, own) = (lab.directory.join("node0.cfg"), lab.nodes[0].sip);
+    let script = fs::read_to_string(&file).unwrap().replace(&format!("listen=tcp:{own}"), "disable_tcp=yes");
+    let answering = r#"if ($rm == "OPTIONS") { send_reply("200", "OK"); exit; } route(MCX);"#;
+    fs::write(file, script.replace("route(MCX);", answering)).unwrap();
+    let hops = format!("sip:{} sip:{own} sip:{}", lab.core, free_port().unwrap());
+    reconfigure(w, &[("next_hop", &hops)]);
+    awaits_metric(w, "mcx_next_hops_up{node=\"node0\"} 2");
     story(w);
 }
 

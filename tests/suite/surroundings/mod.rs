@@ -7,6 +7,7 @@ mod ims;
 mod next_hop;
 mod oidc;
 mod postgres;
+mod strays;
 mod webhooks;
 
 use mcx_tools::wait_until;

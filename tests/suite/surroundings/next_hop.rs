@@ -47,12 +47,12 @@ fn start_hop(w: &mut World, name: &str, address: SocketAddr) {
 }
 
 /// `core.example` has these ports of 127.0.0.1 as its SRV targets, in order. Its records last a second.
-fn start_dns(w: &mut World, targets: &[SocketAddr]) -> String {
+fn start_dns(w: &mut World, targets: &[SocketAddr], more: &[String]) -> String {
     let (lab, address) = (&mut w.host().lab, free_port().unwrap());
     let mut command = Command::new(System::INSTALLED.program("dnsmasq").unwrap());
     let plain = "--keep-in-foreground --conf-file=/dev/null --pid-file= --no-resolv --no-hosts --bind-interfaces \
         --listen-address=127.0.0.1 --local=/example/ --local-ttl=1 --host-record=hop.example,127.0.0.1";
-    command.args(plain.split_whitespace()).arg(format!("--port={}", address.port()));
+    command.args(plain.split_whitespace()).arg(format!("--port={}", address.port())).args(more);
     for (priority, target) in targets.iter().enumerate() {
         command.arg(format!("--srv-host=_sip._udp.core.example,hop.example,{},{priority}", target.port()));
     }
@@ -107,7 +107,7 @@ fn an_alert_that_is_cancelled_while_its_hop_is_away_is_not_sent_after_all() {
 fn a_silent_resolver_holds_nothing_up_and_the_last_address_stays_in_use() {
     let w = &mut yard_with_bob();
     let core = w.host().core.address();
-    let dns = start_dns(w, &[core]);
+    let dns = start_dns(w, &[core], &[]);
     reconfigure(w, &[("next_hop", "sip:core.example"), ("dns_servers", &dns)]);
     w.signals("cy", CANCEL);
     w.host().lab.freeze("dns", true);
@@ -132,7 +132,7 @@ fn with_the_first_srv_target_dead_the_second_is_used_and_the_first_gets_no_late_
     let (w, first) = (&mut yard_with_bob(), free_port().unwrap());
     start_hop(w, "a", first);
     let second = w.host().core.address();
-    let dns = start_dns(w, &[first, second]);
+    let dns = start_dns(w, &[first, second], &[]);
     reconfigure(w, &[("next_hop", "sip:core.example"), ("dns_servers", &dns)]);
     w.signals("cy", CANCEL).has("Hop: a");
     w.host().lab.kill("a").unwrap();
@@ -151,6 +151,23 @@ fn with_the_first_srv_target_dead_the_second_is_used_and_the_first_gets_no_late_
             Text(String::from_utf8_lossy(&buffer[..length]).into()).has("OPTIONS sip:").header("Call-ID"),
         );
     }
+}
+
+#[test]
+fn an_srv_target_whose_zone_is_silent_does_not_hide_the_others() {
+    let (w, silent) = (&mut yard_with_bob(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let lost_site = [
+        "--srv-host=_sip._udp.core.example,hop.lost.example,5060,0".to_owned(),
+        format!("--server=/lost.example/127.0.0.1#{}", silent.local_addr().unwrap().port()),
+    ];
+    let core = w.host().core.address();
+    let dns = start_dns(w, &[core], &lost_site);
+    reconfigure(w, &[("next_hop", "sip:core.example"), ("dns_servers", &dns)]);
+    let raised = Instant::now();
+    w.emergency("ann", "yard", RAISE).is(200);
+    bob_hears_soon(w, "one SRV target's zone silent", raised);
+    awaits_metric(w, "mcx_next_hop_resolved{name=\"sip:core.example\",node=\"node0\"} 0");
+    cancel(w);
 }
 
 #[test]
@@ -222,7 +239,7 @@ fn the_hops_can_come_from_a_set_of_the_dispatcher() {
 #[test]
 fn a_node_uri_may_be_a_name_and_use_tcp() {
     let w = &mut yard(Options { nodes: 2, ..Options::default() });
-    let dns = start_dns(w, &[]);
+    let dns = start_dns(w, &[], &[]);
     let lab = &mut w.host().lab;
     for (name, sip) in [("node0", lab.nodes[0].sip), ("node1", lab.nodes[1].sip)] {
         lab.set_parameter(name, "dns_servers", &dns).unwrap();

@@ -21,7 +21,7 @@ use crate::{
     world::{PATIENCE, Text, World},
 };
 
-/// What docs/install.md states.
+/// What docs/postgres.md states.
 const MOST_CONNECTIONS: usize = 12;
 const BACKENDS: &str = "SELECT pid FROM pg_stat_activity WHERE application_name = 'mcx node0'";
 

@@ -88,5 +88,6 @@ fn during_a_rotation_an_event_is_signed_with_both_secrets() {
     }
     let made = api.expect("POST", "/webhooks/oss/rotate-secret", &json!({})).unwrap();
     assert!(made["secret"].as_str().unwrap().starts_with("whsec_"));
+    assert_eq!(api.call("POST", "/webhooks/oss/rotate-secret", &json!({})).unwrap().status, 409);
     assert_eq!(api.call("POST", "/webhooks/none/rotate-secret", &json!({})).unwrap().status, 404);
 }

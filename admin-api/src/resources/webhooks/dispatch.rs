@@ -98,7 +98,7 @@ async fn take_turn(app: App, agent: ureq::Agent, endpoint: Endpoint) -> Result<(
     // Waits of 1, 2, 4 … up to 30 s, or as long as the endpoint has asked.
     let record = "UPDATE webhooks SET position = greatest(position, $2), leased_until = '-infinity', last_error = $4,
             failures = CASE WHEN $4 IS NULL THEN 0 ELSE failures + 1 END, last_success_at = CASE WHEN $3 THEN now() ELSE last_success_at END,
-            next_attempt_at = now() + CASE WHEN $4 IS NULL THEN 0 ELSE greatest(least(2 ^ least(failures, 5), 30), $5) END * interval '1 second',
+            next_attempt_at = now() + CASE WHEN $4 IS NULL OR url <> $7 THEN 0 ELSE greatest(least(2 ^ least(failures, 5), 30), $5) END * interval '1 second',
             gone_at = CASE WHEN $6 AND url = $7 THEN now() END
         WHERE id = $1";
     let (wait, is_gone) =

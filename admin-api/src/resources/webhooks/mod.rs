@@ -176,6 +176,12 @@ async fn rotate_webhook_secret(
     if overlap_s > MAX_OVERLAP_S {
         return Err(Invalid::new("overlap_s", format!("must be at most {MAX_OVERLAP_S}")).into());
     }
+    let Json(before) = get_webhook(State(app.clone()), Path(id.clone())).await?;
+    // This may be the repeat of a request whose answer, with the new secret, was lost.
+    if rotation.secret.is_none() && overlap_s > 0 && before.previous_secret_until.is_some() {
+        let why = "the last rotation's overlap has not ended, and the receiver may still use the secret from before it; give a secret, or an overlap_s of 0";
+        return Err(Problem::new(StatusCode::CONFLICT, why));
+    }
     let made = rotation.secret.is_none().then(new_secret);
     // A repeat with the same secret must not push the earlier one out.
     let rotate = "UPDATE webhooks SET previous_secret = CASE WHEN secret = $2 THEN previous_secret ELSE secret END, secret = $2,

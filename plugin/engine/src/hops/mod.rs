@@ -279,10 +279,14 @@ impl Hops {
         !is_hops_fault
     }
 
-    pub fn probe_sent(&mut self, number: u64, transaction: Transaction) {
-        let mut probes = self.hops.iter_mut().flat_map(|hop| &mut hop.probes);
-        if let Some(probe) = probes.find(|probe| probe.number == number) {
-            probe.transaction = Some(transaction);
+    /// `now` may be well after the time given to [`advance`](Self::advance). The hop's silence counts from `now`.
+    pub fn probe_sent(&mut self, number: u64, transaction: Transaction, now: Duration) {
+        for hop in &mut self.hops {
+            let Some(probe) = hop.probes.iter_mut().find(|probe| probe.number == number) else { continue };
+            if hop.silent_since == Some(probe.sent) {
+                hop.silent_since = Some(now);
+            }
+            (probe.transaction, probe.sent) = (Some(transaction), now);
         }
     }
 

@@ -176,3 +176,17 @@ fn hops_of_one_priority_share_the_requests_by_weight() {
     let to_first = (0..4000).filter(|number| rig.send(*number) == Way::Hop(1)).count();
     assert!((2800..3200).contains(&to_first), "{to_first}");
 }
+
+#[test]
+fn a_stall_of_the_node_is_not_held_against_the_hop() {
+    let mut rig = Rig::new(2, false);
+    let (began, stalled) = (Duration::from_secs(10), Duration::from_secs(15));
+    let actions = rig.hops.advance(began);
+    assert_eq!(actions.len(), 2);
+    for action in actions {
+        let HopAction::Probe(number, _) = action else { panic!("{action:?}") };
+        rig.hops.probe_sent(number, Transaction(number), stalled);
+    }
+    rig.hops.advance(stalled + TICK);
+    assert!(rig.hops.states().all(|(_, is_up)| is_up));
+}

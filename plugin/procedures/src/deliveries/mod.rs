@@ -38,6 +38,7 @@ const CANCELLATION_LIFETIME: TimeDelta = TimeDelta::days(7);
 /// A node notices an outage within 3 s, and a batch is stamped a little later than its rows.
 const UNNOTICED_OUTAGE: Duration = Duration::from_secs(4);
 
+/// An authorisation this soon after an alert was accepted may be that of a radio that has restarted since.
 const AUTHORISATION_WAIT: Duration = Duration::from_secs(10);
 
 /// What deliveries depend on.

@@ -13,7 +13,7 @@ use crate::{
     effect::{Effect, Ticket},
     messages::{EmergencyRequest, Notification},
     records::Entity,
-    sending::{ImplicitAffiliation, Purpose, Relay},
+    sending::{ImplicitAffiliation, Matter, Purpose, Relay},
 };
 
 /// Where an alert or a cancellation has gone.
@@ -63,6 +63,11 @@ impl Participating<'_> {
         let body = info.body(service).and(emergency.location.map(|report| report.relayed().body(service)));
         let request =
             Outgoing::from_function("MESSAGE", service, directory.participating_psi(), controller, body);
+        let matter = Matter {
+            to: controller.clone(),
+            group: info.request_uri.clone(),
+            originator: originator_of(&info),
+        };
         let client_id = info.client_id.unwrap_or_else(|| from.client.address.to_string());
         let affiliates = group.filter(|_| is_raise).map(|group| ImplicitAffiliation {
             client: from.client,
@@ -70,7 +75,7 @@ impl Participating<'_> {
             group,
         });
         let relay = Relay { answered: Arc::default(), ticket, affiliates };
-        self.sending.send_once(self.step, info.request_uri, Purpose::Relay(Box::new(relay)), request);
+        self.sending.send_once(self.step, matter, Purpose::Relay(Box::new(relay)), request);
         Ok(Routed::Away)
     }
 
@@ -99,7 +104,7 @@ impl Participating<'_> {
             self.clients.bound_addresses(self.directory, &target),
             info.body(service).and(Some(commands.body(service))),
         );
-        self.fork(ticket, service, self.directory.participating_psi(), &addresses, None, &body)
+        self.fork(ticket, service, self.directory.participating_psi(), &addresses, &info, &body)
     }
 
     /// A notification or receipt from another server's controlling function (§12.1.2.2, §12.1.2.3).
@@ -132,7 +137,7 @@ impl Participating<'_> {
             addresses = self.clients.bound_addresses(directory, &target);
         }
         let body = notification.body_for(&profile);
-        self.fork(ticket, service, peer, &addresses, info.calling_group_id.as_ref(), &body)
+        self.fork(ticket, service, peer, &addresses, info, &body)
     }
 
     fn fork(
@@ -141,18 +146,18 @@ impl Participating<'_> {
         service: Service,
         from: &Uri,
         addresses: &[Uri],
-        group: Option<&Uri>,
+        info: &Info,
         body: &Body,
     ) -> Result<(), Refusal> {
         let relay = Relay { answered: Arc::default(), ticket, affiliates: None };
         for address in addresses {
             let request = Outgoing::from_function("MESSAGE", service, from, address, body.clone());
-            self.sending.send_once(
-                self.step,
-                group.cloned(),
-                Purpose::Relay(Box::new(relay.clone())),
-                request,
-            );
+            let matter = Matter {
+                to: address.clone(),
+                group: info.calling_group_id.clone(),
+                originator: originator_of(info),
+            };
+            self.sending.send_once(self.step, matter, Purpose::Relay(Box::new(relay.clone())), request);
         }
         if addresses.is_empty() { Err(Refusal::UserUnknown) } else { Ok(()) }
     }
@@ -174,4 +179,9 @@ impl Participating<'_> {
             self.step.effect(Effect::Reply(relay.ticket, response));
         }
     }
+}
+
+/// Whose alert a request raises or cancels.
+fn originator_of(info: &Info) -> Option<Uri> {
+    info.originated_by.clone().or_else(|| info.calling_user_id.clone())
 }
