@@ -105,3 +105,8 @@ impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T>
             .map_err(|rejection| Problem::about(StatusCode::BAD_REQUEST, "id", rejection.body_text()))
     }
 }
+
+/// The variant of an enum that JSON calls `name`, for the command line.
+pub fn by_name<T: DeserializeOwned>(name: &str) -> serde_json::Result<T> {
+    serde_json::from_value(name.into())
+}

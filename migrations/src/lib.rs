@@ -16,6 +16,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0005_following", include_str!("sql/0005_following.sql")),
     Sql("0006_order_and_doubt", include_str!("sql/0006_order_and_doubt.sql")),
     Sql("0007_history_and_webhooks", include_str!("sql/0007_history_and_webhooks.sql")),
+    Sql("0008_area_sources", include_str!("sql/0008_area_sources.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

@@ -10,6 +10,7 @@ import { Lab, until } from "./lab.js";
 const GROUP = "sip:valley@mcx.example";
 const MARKUP = '<img src=x onerror="document.title=1"><b>&amp;';
 const CLIENT_BLUE = [0x6c, 0xb6, 0xff];
+const UNSAVED_PINK = [0xff, 0x8a, 0xf0];
 const GROUP_AREA_GREEN = [0x4f, 0xd1, 0xb5];
 const AD_HOC_VIOLET = [0xb9, 0xa2, 0xff];
 
@@ -229,14 +230,17 @@ describe("the console", () => {
   onConsole("a file is checked, then imported with its criteria", async (page) => {
     const buffer = Buffer.from('id,wkt\nsiding,"LINESTRING (4.3 50.8, 4.31 50.8)"\nstub,"LINESTRING (4.3 50.8)"\n');
     await press(page, "Import areas");
-    await page.getByLabel("File").setInputFiles({ name: "sidings.csv", mimeType: "text/csv", buffer });
+    await page.getByLabel("File", { exact: true }).setInputFiles({ name: "sidings.csv", mimeType: "text/csv", buffer });
     await page.getByLabel("Buffer").fill("40");
     await page.getByLabel("Speed from").fill("25");
     await press(page, "Check the file");
     await page.getByText("Feature 2 (stub)").waitFor();
     assert.deepEqual((await lab.call("GET", "/areas?q=siding")).items, []);
+    assert.match(await page.locator(".outcome dl").innerText(), /CSV\s+Encoding\s+UTF-8.+longitude 4.3000 to 4.3100/s);
+    await until("the preview", async () => (await painted(page, UNSAVED_PINK)).length > 0);
     await press(page, "Import 1 area");
     await page.getByText("1 area imported").waitFor();
+    await until("the end of the preview", async () => (await painted(page, UNSAVED_PINK)).length === 0);
     const { buffer_m, criteria } = await lab.call("GET", "/areas/siding");
     assert.deepEqual([buffer_m, criteria], [40, { speed_kmh: { min: 25 } }]);
   });

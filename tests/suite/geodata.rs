@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write, process::Command};
 
-use mcx_geodata::{Hints, read_features};
+use mcx_geodata::{Feature, Hints};
 use mcx_geofence::{EllipsoidArc, Geometry, Point, Shape};
 use mcx_tools::{
     lab::{Options, Temporary, process::output},
@@ -12,6 +12,10 @@ use serde_json::{Value, json};
 
 use crate::world::{PATIENCE, Text, World, shared};
 
+fn read_features(bytes: &[u8], hints: &Hints) -> anyhow::Result<Vec<Feature>> {
+    mcx_geodata::read(bytes, hints).map(|reading| reading.features)
+}
+
 fn geometries(bytes: &[u8]) -> Vec<Geometry> {
     read_features(bytes, &Hints::default())
         .unwrap()
@@ -20,7 +24,7 @@ fn geometries(bytes: &[u8]) -> Vec<Geometry> {
         .collect()
 }
 
-fn vertices(geometry: &Geometry) -> Vec<Point> {
+pub fn vertices(geometry: &Geometry) -> Vec<Point> {
     let mut points = Vec::new();
     geometry.clone().each_position(&mut |position| points.push(Point::new(position[0], position[1])));
     points
@@ -221,7 +225,7 @@ fn postgis_agrees() {
 #[test]
 fn derived_speed_stays_near_a_real_receivers() {
     let Some(file) = shared("geodata/traces/it-fiorenzuola-torino.gpx") else { return };
-    let fixes = mcx_geodata::trace::read(&fs::read(file).unwrap(), &Hints::default(), 100.0).unwrap();
+    let fixes = mcx_geodata::trace::read(&fs::read(file).unwrap(), &Hints::default(), 100.0).unwrap().fixes;
     let bare = |fix: &mcx_wire::location::Fix| mcx_wire::location::Fix { speed_kmh: None, ..*fix };
     let mut track = mcx_geofence::Track::new(bare(&fixes[0]), fixes[0].time.unwrap());
     let error = |fix: &mcx_wire::location::Fix| {

@@ -25,6 +25,7 @@ mod areas;
 mod client;
 mod cluster;
 mod faults;
+mod files;
 mod fixes;
 mod geodata;
 mod host;

@@ -155,6 +155,19 @@ export interface Imported {
   ids: string[];
   skipped: { feature: number; name?: string; reason: string }[];
   dry_run: boolean;
+  file: { format: string; encoding: string; crs: string; layers: string[]; count: number; properties: string[] };
+  extent?: [west: number, south: number, east: number, north: number];
+  warnings: string[];
+  source: string;
+  replacing: Earlier[];
+  deleted: Earlier[];
+  areas?: Area[];
+}
+
+/** A stored area that an import concerns. */
+export interface Earlier {
+  id: string;
+  name?: string;
 }
 
 export interface BaseMap {

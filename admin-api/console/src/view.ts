@@ -31,6 +31,7 @@ export function pointAt({ longitude, latitude }: { longitude: number; latitude: 
   return { geometry: { type: "Point", coordinates: [longitude, latitude] } };
 }
 
+const READING_MS_PER_CHARACTER = 100;
 let noticeTimer = 0;
 
 export function announce(text: string): void {
@@ -38,5 +39,5 @@ export function announce(text: string): void {
   clearTimeout(noticeTimer);
   noticeTimer = setTimeout(() => {
     notice.value = "";
-  }, 6000);
+  }, Math.max(6000, READING_MS_PER_CHARACTER * text.length));
 }

@@ -10,7 +10,11 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
-use mcx_geodata::{Hints, trace};
+use mcx_geodata::{
+    Hints,
+    number::Decimal,
+    trace::{self, Ride},
+};
 use mcx_model::{Id, User};
 use sea_orm::DatabaseConnection;
 use tokio::signal::unix::{SignalKind, signal};
@@ -20,10 +24,11 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 use self::report::Bar;
 use crate::{
     database::{self, begin_change},
+    extract::by_name,
     openapi,
     provisioning::{represent, store},
     resources::{
-        areas::{import, replay},
+        areas::{export, import, replay},
         audit,
         configuration::{self, Configuration, sheet},
         tokens::{self, NewToken},
@@ -71,14 +76,14 @@ enum Command {
         #[arg(long, default_value = "yaml")]
         format: Format,
     },
-    /// Import areas from GeoJSON, KML, KMZ, a zipped shapefile, or CSV with WKT.
+    /// Import areas from GeoJSON, a GeoPackage, a zipped shapefile, KML, KMZ, GPX, CSV, xlsx or ods.
     Import {
         /// The file, or - for standard input.
         file: PathBuf,
         #[command(flatten)]
         options: import::Options,
     },
-    /// Import users and memberships from CSV.
+    /// Import users and memberships from CSV, xlsx or ods.
     ImportUsers {
         /// The file, or - for standard input.
         file: PathBuf,
@@ -97,7 +102,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Replay {
-    /// A GPX, CSV or GeoJSON file.
+    /// A GPX file, a table of fixes, or lines or points in any format that `import` takes.
     trace: PathBuf,
     /// Use the areas of this file, in the format of `apply`, instead of the database's.
     #[arg(long)]
@@ -108,6 +113,18 @@ struct Replay {
     /// The encoding of a trace that is not Unicode, such as windows-1252.
     #[arg(long)]
     encoding: Option<String>,
+    /// The sheet of a workbook, the layer of a GeoPackage, or the file in a zip.
+    #[arg(long, alias = "sheet")]
+    layer: Option<String>,
+    /// Other names for columns, such as Zeit=time,Breite=latitude,Länge=longitude.
+    #[arg(long)]
+    columns: Option<String>,
+    /// Columns to pass over, with commas between them.
+    #[arg(long)]
+    ignore_columns: Option<String>,
+    /// The decimal mark, point or comma, where the file does not show it.
+    #[arg(long, value_parser = by_name::<Decimal>)]
+    decimal: Option<Decimal>,
     #[command(flatten)]
     rider: replay::Rider,
 }
@@ -250,7 +267,7 @@ impl Cli {
                 )
             }
             Command::Export { format: Format::Geojson } => {
-                Ok(format!("{}\n", import::geojson(&self.connect().await?).await?))
+                Ok(format!("{}\n", export::geojson(&self.connect().await?).await?))
             }
             Command::Export { format } => {
                 let document = represent(&Configuration::load(&self.connect().await?).await?)?;
@@ -274,8 +291,15 @@ impl Cli {
     }
 
     async fn replay(&self, options: &Replay) -> Result<String> {
-        let hints = Hints { encoding: options.encoding.clone(), crs: None };
-        let fixes = trace::read(&read(&options.trace)?, &hints, options.speed_kmh)
+        let hints = Hints {
+            encoding: options.encoding.clone(),
+            layer: options.layer.clone(),
+            columns: options.columns.clone(),
+            ignore_columns: options.ignore_columns.clone(),
+            decimal: options.decimal,
+            ..Hints::default()
+        };
+        let Ride { fixes, report } = trace::read(&read(&options.trace)?, &hints, options.speed_kmh)
             .with_context(|| options.trace.display().to_string())?;
         let configuration = match &options.areas {
             Some(file) => Configuration::parse(&read(file)?, None)?,
@@ -292,8 +316,14 @@ impl Cli {
                 Configuration { groups, lines, areas, ..Configuration::default() }
             }
         };
+        let warnings =
+            report::warnings(&[report.warnings.into_lines(), configuration.warnings.clone()].concat());
+        if self.json {
+            // The result is a bare list, with no place for them.
+            eprint!("{warnings}");
+        }
         self.show(&replay::replay(&configuration, &options.rider, &fixes)?, |notices| {
-            report::notices(notices, fixes.len())
+            warnings.clone() + &report::notices(notices, fixes.len())
         })
     }
 }

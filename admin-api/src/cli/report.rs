@@ -3,12 +3,16 @@
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use mcx_geodata::Understood;
 use serde_json::Value;
 
 use crate::resources::{
     areas::{import::Imported, replay::Notice},
     configuration::{Action, Difference, Outcome, Progress},
 };
+
+/// More changes than this are only counted. A dry run is asked for to see them all.
+const MOST_WHEN_APPLIED: usize = 100;
 
 /// Shown only on a terminal.
 pub struct Bar(ProgressBar);
@@ -52,8 +56,6 @@ fn field_change(name: &str, [old, new]: &[Value; 2]) -> String {
 }
 
 pub fn differences(outcome: &Outcome) -> String {
-    /// A dry run is asked for to see them all.
-    const MOST_WHEN_APPLIED: usize = 100;
     let shown =
         if outcome.applied && outcome.changes.len() > MOST_WHEN_APPLIED { &[] } else { &outcome.changes[..] };
     let line = |Difference { kind, id, action, fields }: &Difference| {
@@ -63,8 +65,12 @@ pub fn differences(outcome: &Outcome) -> String {
     let [created, updated, deleted] = [Action::Create, Action::Update, Action::Delete]
         .map(|action| outcome.changes.iter().filter(|change| change.action == action).count());
     let lines: String = shown.iter().map(line).collect();
+    let (file, warnings) = (
+        outcome.file.as_ref().map(|file| understood(file, "rows")).unwrap_or_default(),
+        warnings(&outcome.warnings),
+    );
     format!(
-        "{lines}{created} created, {updated} updated, {deleted} deleted, {} unchanged{}\n",
+        "{file}{lines}{warnings}{created} created, {updated} updated, {deleted} deleted, {} unchanged{}\n",
         outcome.unchanged,
         dry(!outcome.applied)
     )
@@ -74,7 +80,45 @@ fn dry(is_dry_run: bool) -> &'static str {
     if is_dry_run { " (dry run: nothing was changed)" } else { "" }
 }
 
+pub fn warnings(warnings: &[String]) -> String {
+    warnings.iter().map(|warning| format!("warning: {warning}\n")).collect()
+}
+
+fn understood(file: &Understood, noun: &str) -> String {
+    let Understood { format, encoding, crs, layers, count, properties } = file;
+    let names = |names: &[String]| {
+        names.iter().map(|name| name.escape_debug().to_string()).collect::<Vec<_>>().join(", ")
+    };
+    let facts = [
+        ("format", format.clone()),
+        ("layers", names(layers)),
+        ("encoding", encoding.clone()),
+        ("coordinate system", crs.replace(char::is_control, " ")),
+        ("properties", names(properties)),
+        (noun, count.to_string()),
+    ];
+    facts
+        .iter()
+        .filter(|(_, value)| !value.is_empty())
+        .map(|(name, value)| format!("{name}: {value}\n"))
+        .collect()
+}
+
 pub fn imported(result: &Imported) -> String {
+    let mut text = understood(&result.file, "features");
+    if let Some([west, south, east, north]) = result.extent {
+        text += &format!("extent: latitude {south:.5} to {north:.5}, longitude {west:.5} to {east:.5}\n");
+    }
+    text += &format!("source: {}\n", result.source);
+    for (verb, areas) in [("replaces", &result.replacing), ("deletes", &result.deleted)] {
+        for area in areas.iter().filter(|_| result.dry_run || areas.len() <= MOST_WHEN_APPLIED) {
+            text += &format!(
+                "{verb} area {}{}\n",
+                area.id,
+                area.name.as_ref().map(|name| format!(" {name:?}")).unwrap_or_default()
+            );
+        }
+    }
     let skipped: String = result
         .skipped
         .iter()
@@ -83,8 +127,11 @@ pub fn imported(result: &Imported) -> String {
             format!("skipped feature {}{name}: {}\n", skipped.feature, skipped.reason)
         })
         .collect();
+    let deleted =
+        if result.deleted.is_empty() { String::new() } else { format!(", {} deleted", result.deleted.len()) };
     format!(
-        "{skipped}{} imported ({} replaced), {} skipped{}\n",
+        "{text}{skipped}{}{} imported ({} replaced), {} skipped{deleted}{}\n",
+        warnings(&result.warnings),
         result.imported,
         result.replaced,
         result.skipped.len(),

@@ -40,6 +40,11 @@ pub trait Resource:
         Vec::new()
     }
 
+    /// Corrects what a sender has plainly got wrong. Says what it has corrected, and what looks wrong.
+    fn repair(&mut self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// Puts it in the form in which it is read back.
     fn normalise(&mut self) {}
 
@@ -113,10 +118,14 @@ pub struct Stored<T> {
     pub id: Id,
     #[serde(flatten)]
     pub fields: T,
+    /// Only in the answer to a write: what was repaired in it, or looks wrong.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
-/// Reads and checks the body for `id`. What `GET` gives may be sent back as it is.
-pub fn parse<R: Resource>(id: &Id, mut body: Value) -> Result<R> {
+/// Reads and checks the body for `id`. What the API gives may be sent back as it is.
+pub fn parse<R: Resource>(id: &Id, mut body: Value) -> Result<Stored<R>> {
+    body.as_object_mut().and_then(|fields| fields.remove("warnings"));
     if body.as_object_mut().and_then(|fields| fields.remove("id")).is_some_and(|given| given != **id) {
         return Err(Invalid::new("id", "differs from the one in the path, and cannot be changed").into());
     }
@@ -125,8 +134,9 @@ pub fn parse<R: Resource>(id: &Id, mut body: Value) -> Result<R> {
     }
     let mut resource: R = extract::strictly(body)?;
     resource.normalise();
+    let warnings = resource.repair();
     resource.check()?;
-    Ok(resource)
+    Ok(Stored { id: id.clone(), fields: resource, warnings })
 }
 
 /// The JSON that the API gives for something: fields that are absent are left out.

@@ -29,12 +29,16 @@ fn entity_tag(item: &Value) -> String {
 async fn current<R: Resource>(database: &impl ConnectionTrait, id: &Id) -> Result<Option<Value>> {
     store::load_one::<R>(database, id)
         .await?
-        .map(|fields| represent(&Stored { id: id.clone(), fields }))
+        .map(|fields| represent(&Stored { id: id.clone(), fields, warnings: Vec::new() }))
         .transpose()
 }
 
-fn answer(status: StatusCode, item: Value) -> Response {
-    (status, [(header::ETAG, entity_tag(&item))], Json(item)).into_response()
+fn answer(status: StatusCode, mut item: Value, warnings: Vec<String>) -> Response {
+    let tag = entity_tag(&item);
+    if !warnings.is_empty() {
+        item["warnings"] = warnings.into();
+    }
+    (status, [(header::ETAG, tag)], Json(item)).into_response()
 }
 
 /// Whether the header lists the item's tag, or `None` if there is no such header (RFC 9110 §13.1).
@@ -75,11 +79,10 @@ pub fn change<R: Resource>(id: &Id, action: &str) -> Value {
 
 async fn finish<R: Resource>(
     transaction: DatabaseTransaction,
-    id: &Id,
     before: Option<Value>,
-    item: R,
+    item: Stored<R>,
 ) -> Result<Response> {
-    let items = [(id.clone(), item)].into();
+    let (id, items) = (&item.id, [(item.id.clone(), item.fields)].into());
     store::save(&transaction, &items, &|_| {}).await?;
     store::link(&transaction, &items).await.map_err(|fault| fault.problem)?;
     R::after_save(&transaction, std::slice::from_ref(id)).await.map_err(|fault| fault.problem)?;
@@ -89,7 +92,7 @@ async fn finish<R: Resource>(
         store::commit(transaction, change::<R>(id, if before.is_some() { "updated" } else { "created" }))
             .await?;
     }
-    Ok(answer(if before.is_some() { StatusCode::OK } else { StatusCode::CREATED }, after))
+    Ok(answer(if before.is_some() { StatusCode::OK } else { StatusCode::CREATED }, after, item.warnings))
 }
 
 pub async fn list<R: Resource>(app: &App, listing: &Listing, query: &ListQuery) -> Result<Json<Page<Value>>> {
@@ -98,7 +101,7 @@ pub async fn list<R: Resource>(app: &App, listing: &Listing, query: &ListQuery) 
     let items = store::load::<R>(&snapshot, Some(&ids))
         .await?
         .into_iter()
-        .map(|(id, fields)| represent(&Stored { id, fields }));
+        .map(|(id, fields)| represent(&Stored { id, fields, warnings: Vec::new() }));
     Ok(Json(Page { items: items.collect::<Result<_>>()?, next }))
 }
 
@@ -108,14 +111,14 @@ pub async fn read<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Resul
         .ok_or_else(|| Problem::not_found(R::NOUN, id))?;
     Ok(match names(headers, header::IF_NONE_MATCH, Some(&item)) {
         Some(true) => (StatusCode::NOT_MODIFIED, [(header::ETAG, entity_tag(&item))]).into_response(),
-        _ => answer(StatusCode::OK, item),
+        _ => answer(StatusCode::OK, item, Vec::new()),
     })
 }
 
 pub async fn put<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, body: Value) -> Result<Response> {
-    let item: R = parse(id, body)?;
+    let item = parse::<R>(id, body)?;
     let (transaction, before) = begin::<R>(app, id, headers).await?;
-    finish(transaction, id, before, item).await
+    finish(transaction, before, item).await
 }
 
 pub async fn patch<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, patch: &Value) -> Result<Response> {
@@ -126,7 +129,7 @@ pub async fn patch<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, patch: 
     fields.as_object_mut().and_then(|fields| fields.remove("id"));
     check_nulls::<R>(&fields)?;
     json_patch::merge(&mut body, patch);
-    finish::<R>(transaction, id, before, parse(id, body)?).await
+    finish::<R>(transaction, before, parse(id, body)?).await
 }
 
 pub async fn delete<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<StatusCode> {

@@ -118,6 +118,18 @@ pub async fn link<R: Resource>(transaction: &DatabaseTransaction, items: &Items<
     Ok(())
 }
 
+/// Those of an [`array`] of ids that `table` does not have.
+pub async fn missing(
+    transaction: &DatabaseTransaction,
+    table: &str,
+    ids: sea_orm::Value,
+) -> Result<BTreeSet<Id>> {
+    let query = format!(
+        "SELECT to_json(k) FROM unnest($1) k WHERE NOT EXISTS (SELECT FROM {table} WHERE id = k COLLATE \"C\")"
+    );
+    Ok(rows(transaction, sql(query, [ids])).await?.into_iter().collect())
+}
+
 /// Each reference comes with the id of the resource that makes it.
 async fn check_references(
     transaction: &DatabaseTransaction,
@@ -125,13 +137,10 @@ async fn check_references(
 ) -> Result<(), Fault> {
     for table in references.iter().map(|(_, reference)| reference.table).collect::<BTreeSet<_>>() {
         let into_table = || references.iter().filter(|(_, reference)| reference.table == table);
-        let query = format!(
-            "SELECT to_json(k) FROM unnest($1) k WHERE NOT EXISTS (SELECT FROM {table} WHERE id = k COLLATE \"C\") LIMIT 1"
-        );
-        let named = array(into_table().map(|(_, reference)| reference.id));
-        let Some(missing) = row::<Id>(transaction, sql(query, [named])).await? else { continue };
-        if let Some((owner, reference)) = into_table().find(|(_, reference)| *reference.id == missing) {
-            let why = format!("{missing} is not among the {}", table.replace('_', " "));
+        let missing =
+            missing(transaction, table, array(into_table().map(|(_, reference)| reference.id))).await?;
+        if let Some((owner, reference)) = into_table().find(|(_, reference)| missing.contains(reference.id)) {
+            let why = format!("{} is not among the {}", reference.id, table.replace('_', " "));
             return Err(Fault::of(owner, Invalid::new(reference.field, why)));
         }
     }

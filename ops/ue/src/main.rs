@@ -209,11 +209,13 @@ fn run(cli: &Cli) -> Result<()> {
             let read = || {
                 trace::read(
                     &std::fs::read(track)?,
-                    &Hints { encoding: encoding.clone(), crs: None },
+                    &Hints { encoding: encoding.clone(), ..Hints::default() },
                     *speed_kmh,
                 )
             };
-            let (fixes, mut refused) = (read().with_context(|| track.display().to_string())?, 0);
+            let trace::Ride { fixes, report } = read().with_context(|| track.display().to_string())?;
+            report.warnings.into_lines().iter().for_each(|warning| eprintln!("warning: {warning}"));
+            let mut refused = 0;
             let session = Session::open(cli)?;
             session.ue.drive(&fixes, *speed_up, *every_fix, |event| {
                 refused += usize::from(matches!(event, Event::Answered { status: 300.., .. }));

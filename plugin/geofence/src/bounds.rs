@@ -43,6 +43,16 @@ impl Bounds {
             && (self.south..=self.north).contains(&point.latitude)
     }
 
+    /// The smallest box around both.
+    pub fn joined(self, other: Self) -> Self {
+        Self {
+            west: self.west.min(other.west),
+            south: self.south.min(other.south),
+            east: self.east.max(other.east),
+            north: self.north.max(other.north),
+        }
+    }
+
     pub(crate) fn meets(&self, other: &Self) -> bool {
         self.west <= other.east
             && other.west <= self.east

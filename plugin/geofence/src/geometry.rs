@@ -77,6 +77,25 @@ impl Geometry {
         }
     }
 
+    /// The box around its positions as they are given, if it has any.
+    pub fn extent(&self) -> Option<Bounds> {
+        fn around<'a>(positions: impl IntoIterator<Item = &'a Position>) -> Option<Bounds> {
+            let boxes = positions.into_iter().filter_map(|position| position.first_chunk());
+            boxes.map(|&[x, y]| Bounds { west: x, south: y, east: x, north: y }).reduce(Bounds::joined)
+        }
+        match self {
+            Self::Point { coordinates } => around([coordinates]),
+            Self::MultiPoint { coordinates } | Self::LineString { coordinates } => around(coordinates),
+            Self::MultiLineString { coordinates } | Self::Polygon { coordinates } => {
+                around(coordinates.iter().flatten())
+            }
+            Self::MultiPolygon { coordinates } => around(coordinates.iter().flatten().flatten()),
+            Self::GeometryCollection { geometries } => {
+                geometries.iter().filter_map(Self::extent).reduce(Bounds::joined)
+            }
+        }
+    }
+
     /// Whether it has points or lines, which enclose nothing without a buffer.
     pub fn needs_buffer(&self) -> bool {
         match self {
@@ -244,7 +263,7 @@ fn encloses_something(ring: &[Point]) -> bool {
     })
 }
 
-fn polygon(rings: &[Vec<Position>]) -> Result<Vec<Vec<Point>>, InvalidGeometry> {
+pub(crate) fn polygon(rings: &[Vec<Position>]) -> Result<Vec<Vec<Point>>, InvalidGeometry> {
     let mut rings = rings.iter().map(|positions| ring(positions)).collect::<Result<Vec<_>, _>>()?;
     let Some(outer) = rings.first().map(|ring| Bounds::of(ring)) else {
         return invalid("it has no coordinates");

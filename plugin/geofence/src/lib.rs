@@ -12,6 +12,7 @@ mod index;
 mod motion;
 mod point;
 mod polygon;
+mod rings;
 mod sample;
 mod shape;
 mod subject;

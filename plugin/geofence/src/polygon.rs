@@ -16,9 +16,10 @@ pub(crate) struct Polygon {
 }
 
 impl Polygon {
-    /// `rings` are ranges of `vertices`.
+    /// `rings` are consecutive ranges of `vertices`.
     pub(crate) fn new(vertices: &[Point], rings: &[Range<usize>]) -> Self {
-        let bounds = Bounds::of(&vertices[rings[0].clone()]);
+        // Not just the first ring's: an area that an earlier release stored may have a hole first.
+        let bounds = Bounds::of(&vertices[rings[0].start..rings[rings.len() - 1].end]);
         let edges = || rings.iter().flat_map(|ring| ring.start..ring.end - 1);
         let count = edges().count() as f64;
         let height = (bounds.north - bounds.south).max(f64::EPSILON);

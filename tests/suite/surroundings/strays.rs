@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::{messages::*, notices::Notice, world::World};
+use crate::{messages::*, world::World};
 
 fn yard_with_bob() -> World {
     let mut w = World::pure();
@@ -15,16 +15,16 @@ fn yard_with_bob() -> World {
 fn a_stray_cancellation_is_followed_by_the_newer_alert_again() {
     let w = &mut yard_with_bob();
     w.signals("ann", RAISE);
-    w.is_told("bob", Notice::Alert);
+    w.hears("bob").says("alert-ind", "true");
     w.signals("ann", CANCEL);
     let stray = w.simulation().abandon_last_to("bob");
-    w.is_told("bob", Notice::Cancellation);
+    w.hears("bob").says("alert-ind", "false");
     w.simulation().recheck(stray);
     w.is_quiet();
     w.signals("ann", RAISE);
-    w.is_told("bob", Notice::Alert);
+    w.hears("bob").says("alert-ind", "true");
     w.simulation().recheck(stray);
-    w.is_told("bob", Notice::Alert);
+    w.hears("bob").says("alert-ind", "true");
 }
 
 #[test]
@@ -32,7 +32,7 @@ fn a_stray_receipt_is_followed_by_the_raisers_present_state() {
     let w = &mut yard_with_bob();
     w.emergency("ann", "yard", RAISE).is(200);
     let stray = w.simulation().abandon_last_to("ann");
-    w.is_told("ann", Notice::AlertReceipt);
+    w.hears("ann").says("alert-ind", "true");
     w.signals("ann", CANCEL);
     w.simulation().recheck(stray);
     w.hears("ann").says("alert-ind", "false");

@@ -1,6 +1,6 @@
 /** The layers of railway lines and areas. */
 
-import { computed, effect } from "@preact/signals";
+import { computed, effect, signal } from "@preact/signals";
 import Feature, { type FeatureLike } from "ol/Feature";
 import type Shape from "ol/geom/Geometry";
 import { fromExtent } from "ol/geom/Polygon";
@@ -13,7 +13,10 @@ import { areas, followed, lines } from "../feed";
 import type { Area, Followed, Place } from "../types";
 import { panel, pointAt } from "../view";
 import { reach, toShape } from "./geometry";
-import { areaStyles, labelStyle, markedStale } from "./styles";
+import { areaStyles, labelStyle, markedStale, markedUnsaved } from "./styles";
+
+/** The areas of a file that has been checked, and not yet imported. */
+export const previewed = signal<Area[]>([]);
 
 const chosen = computed(() => (panel.value.show === "area" ? panel.value.id : undefined));
 
@@ -59,6 +62,10 @@ export function areaLayers(): Layer[] {
   ];
   const fixedLayer = new VectorImageLayer({ source: fixed, style, imageRatio: 1.3 });
   const followingLayer = new VectorLayer({ source: live(followers), style });
+  const previewLayer = new VectorImageLayer({
+    source: live(() => previewed.value.flatMap((area) => features(area))),
+    style: (feature, resolution): Style[] => markedUnsaved(style(feature, resolution)),
+  });
   chosen.subscribe(() => {
     for (const layer of [fixedLayer, followingLayer]) layer.changed();
   });
@@ -66,6 +73,7 @@ export function areaLayers(): Layer[] {
     new VectorLayer({ source: tracks, style: rails }),
     fixedLayer,
     new VectorLayer({ source: fixed, style: labelStyle, declutter: true }),
+    previewLayer,
     // Last, so that no name covers the word that an area is stale.
     followingLayer,
   ];

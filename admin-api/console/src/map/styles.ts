@@ -12,6 +12,7 @@ import { stretchAt } from "./geometry";
 export const FONT = "600 13px system-ui, sans-serif";
 export const BACKGROUND = "#0b1016";
 
+const UNSAVED = "#ff8af0";
 const COLOURS: Record<AreaKind, string> = { group: "#4fd1b5", "emergency-alert": "#f5b84a", "ad-hoc": "#b9a2ff" };
 
 function parts(shape: Shape): Shape[] {
@@ -62,6 +63,13 @@ export function markedStale(styles: Style[], area: Area, silent: Followed): Styl
     backgroundFill: new Fill({ color: COLOURS[area.kind] }),
   });
   return [circle, new Style({ geometry: new Point([(west + east) / 2, north]), text })];
+}
+
+/** An area of a file that is not yet imported: a dashed outline in a colour of its own. */
+export function markedUnsaved(styles: Style[]): Style[] {
+  const stroke = new Stroke({ color: UNSAVED, width: 3, lineDash: [10, 6] });
+  for (const style of styles) if (style.getFill()) style.setStroke(stroke);
+  return styles;
 }
 
 /** An area's name, at its northern edge, once the area is large enough on the screen. */

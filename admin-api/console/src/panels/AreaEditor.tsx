@@ -189,9 +189,10 @@ function Form({ area, condition }: Original): JSX.Element {
       if (!area.id) throw new Problem(`There is an area ${body.id} already.`, 412, "id");
       throw new Problem("Somebody else has changed this area. Close it, and edit it again.", 412);
     });
-    areas.value = new Map(areas.peek()).set(body.id, await response.json());
+    const { warnings = [], ...saved }: Area & { warnings?: string[] } = await response.json();
+    areas.value = new Map(areas.peek()).set(body.id, saved);
     pollers.areas.refresh();
-    announce(`Area ${body.id} is saved, and in force.`);
+    announce([`Area ${body.id} is saved, and in force.`, ...warnings].join(" Warning: "));
     open({ show: "area", id: body.id });
   };
   return (

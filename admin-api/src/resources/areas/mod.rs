@@ -1,6 +1,7 @@
 //! Areas: one by one, as files, and tried out before they go live.
 
 mod evaluate;
+pub mod export;
 pub mod import;
 pub mod replay;
 
@@ -45,6 +46,11 @@ impl Resource for Area {
         Reference::to::<Group>("group", &self.group).chain(line).chain(followed).collect()
     }
 
+    fn repair(&mut self) -> Vec<String> {
+        let notes = self.geometry.iter_mut().flat_map(|geometry| geometry.repair_rings());
+        notes.map(|note| format!("geometry: {note}")).collect()
+    }
+
     fn normalise(&mut self) {
         if self.stretch.is_some() {
             self.geometry = None;
@@ -83,6 +89,6 @@ pub async fn count_ineffective_alert_areas(database: &impl ConnectionTrait) -> e
 pub fn router() -> OpenApiRouter<App> {
     standard::router()
         .routes(routes!(import::import_areas))
-        .routes(routes!(import::export_areas))
+        .routes(routes!(export::export_areas))
         .routes(routes!(evaluate::evaluate_areas))
 }

@@ -10,6 +10,7 @@ use axum::{
     body::Bytes,
     extract::{Query, State},
 };
+use mcx_geodata::{Report, Understood};
 use mcx_model::{Area, FunctionalAlias, Group, Id, Invalid, Line, LocationProfile, User};
 use sea_orm::{ConnectionTrait, DatabaseConnection, DatabaseTransaction};
 use serde::{Deserialize, Serialize};
@@ -67,7 +68,7 @@ pub struct Difference {
     pub fields: BTreeMap<String, [Value; 2]>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Default, Serialize, ToSchema)]
 #[schema(examples(json!({"applied": true, "unchanged": 12, "changes": [
     {"kind": "users", "id": "ann", "action": "update", "fields": {"organization": [null, "North Rail"]}}]})))]
 pub struct Outcome {
@@ -75,6 +76,42 @@ pub struct Outcome {
     pub applied: bool,
     pub unchanged: usize,
     pub changes: Vec<Difference>,
+    /// What was repaired, or looks wrong.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<String>,
+    /// How a spreadsheet was read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<Understood>,
+}
+
+impl Outcome {
+    /// Deletes these as part of the same change.
+    pub async fn delete<R: Resource>(
+        &mut self,
+        transaction: &DatabaseTransaction,
+        ids: Vec<Id>,
+    ) -> Result<()> {
+        store::check_unused::<R>(transaction, &ids).await?;
+        store::delete::<R>(transaction, &ids).await?;
+        R::after_delete(transaction, &ids).await?;
+        let deletion =
+            |id| Difference { kind: R::TABLE, id, action: Action::Delete, fields: BTreeMap::new() };
+        self.changes.extend(ids.into_iter().map(deletion));
+        Ok(())
+    }
+
+    /// Commits, unless it is a dry run.
+    pub async fn finish(self, transaction: DatabaseTransaction, dry_run: bool) -> Result<Self> {
+        let count = |action| self.changes.iter().filter(|change| change.action == action).count();
+        let counts = json!({"action": "applied", "created": count(Action::Create), "updated": count(Action::Update), "deleted": count(Action::Delete)});
+        match (dry_run, self.changes.is_empty()) {
+            (true, _) => {}
+            (false, true) => transaction.commit().await?,
+            (false, false) => store::commit(transaction, counts).await?,
+        }
+        Ok(Self { applied: !dry_run, ..self })
+    }
 }
 
 /// One section's share of a change.
@@ -129,7 +166,7 @@ fn normalised<R: Resource>(mut item: R) -> R {
     item
 }
 
-fn section<R: Resource>(document: &mut Value) -> Result<Items<R>> {
+fn section<R: Resource>(document: &mut Value, warnings: &mut Vec<String>) -> Result<Items<R>> {
     let items = match document.as_object_mut().and_then(|sections| sections.remove(R::TABLE)) {
         None | Some(Value::Null) => return Ok(Items::new()),
         Some(Value::Object(items)) => items,
@@ -139,8 +176,10 @@ fn section<R: Resource>(document: &mut Value) -> Result<Items<R>> {
         let item = id
             .parse()
             .map_err(|why| Problem::from(Invalid::new("id", why)))
-            .and_then(|id: Id| Ok((id.clone(), parse(&id, body)?)));
-        item.map_err(|problem| problem.within(&format!("{}.{id}", R::TABLE)))
+            .and_then(|id: Id| parse(&id, body));
+        let item = item.map_err(|problem| problem.within(&format!("{}.{id}", R::TABLE)))?;
+        warnings.extend(item.warnings.iter().map(|warning| format!("{}.{id}.{warning}", R::TABLE)));
+        Ok((item.id, item.fields))
     };
     items.into_iter().map(read).collect()
 }
@@ -156,13 +195,17 @@ macro_rules! configuration {
         pub struct Configuration {
             $(#[schema(value_type = BTreeMap<String, $type>, required = false)]
             pub $section: Items<$type>,)*
+            /// Those of reading it.
+            #[serde(skip)]
+            pub warnings: Vec<String>,
         }
 
         impl Configuration {
             /// Reads YAML or JSON.
             pub fn parse(bytes: &[u8], encoding: Option<&str>) -> Result<Self> {
                 let mut document = document(bytes, encoding).map_err(Problem::unreadable)?;
-                let configuration = Self { $($section: section(&mut document)?,)* };
+                let mut warnings = Vec::new();
+                let configuration = Self { $($section: section(&mut document, &mut warnings)?,)* warnings };
                 extract::check_nulls::<Self>(&document)?;
                 extract::strictly::<NothingMore>(document)?;
                 Ok(configuration)
@@ -170,26 +213,31 @@ macro_rules! configuration {
 
             pub async fn load(database: &DatabaseConnection) -> Result<Self> {
                 let snapshot = begin_snapshot(database).await?;
-                Ok(Self { $($section: store::load(&snapshot, None).await?.into_iter().map(|(id, item)| (id, normalised(item))).collect(),)* })
+                Ok(Self { $($section: store::load(&snapshot, None).await?.into_iter().map(|(id, item)| (id, normalised(item))).collect(),)* warnings: Vec::new() })
             }
 
             /// Makes the database match, in `transaction`, and commits unless it is a dry run.
             pub async fn apply(self, transaction: DatabaseTransaction, options: &Options, progress: &impl Progress) -> Result<Outcome> {
-                let mut outcome = Outcome { applied: !options.dry_run, unchanged: 0, changes: Vec::new() };
-                $(let $section = Plan::new(&transaction, self.$section, options.prune, &mut outcome).await?;)*
+                self.write(&transaction, options.prune, progress).await?.finish(transaction, options.dry_run).await
+            }
+
+            /// The same, but it does not commit.
+            pub async fn write(self, transaction: &DatabaseTransaction, prune: bool, progress: &impl Progress) -> Result<Outcome> {
+                let mut outcome = Outcome { warnings: self.warnings, ..Outcome::default() };
+                $(let $section = Plan::new(transaction, self.$section, prune, &mut outcome).await?;)*
                 progress.expect(0 $(+ $section.changed.len())*);
-                $(store::delete::<$type>(&transaction, &$section.deleted).await?;
-                store::save(&transaction, &$section.changed, &|done| progress.advance(done)).await?;)*
+                $(store::delete::<$type>(transaction, &$section.deleted).await?;
+                store::save(transaction, &$section.changed, &|done| progress.advance(done)).await?;)*
                 // The checks below join tables that may just have grown from nothing.
                 if outcome.changes.len() > 1000 {
                     transaction.execute_unprepared(concat!($("ANALYZE ", stringify!($section), ";",)*)).await?;
                 }
-                $(store::link(&transaction, &$section.changed).await.map_err(|fault| fault.placed(<$type>::TABLE))?;)*
-                $(store::check_unused::<$type>(&transaction, &$section.deleted).await?;)*
-                $($section.after_save(&transaction).await?;)*
+                $(store::link(transaction, &$section.changed).await.map_err(|fault| fault.placed(<$type>::TABLE))?;)*
+                $(store::check_unused::<$type>(transaction, &$section.deleted).await?;)*
+                $($section.after_save(transaction).await?;)*
                 // Last, since it locks rows that the nodes write.
-                $(<$type>::after_delete(&transaction, &$section.deleted).await?;)*
-                finish(transaction, outcome).await
+                $(<$type>::after_delete(transaction, &$section.deleted).await?;)*
+                Ok(outcome)
             }
         }
     };
@@ -207,17 +255,8 @@ configuration! {
 #[derive(Deserialize, ToSchema)]
 struct NothingMore {}
 
-async fn finish(transaction: DatabaseTransaction, outcome: Outcome) -> Result<Outcome> {
-    if outcome.applied && !outcome.changes.is_empty() {
-        let count = |action| outcome.changes.iter().filter(|change| change.action == action).count();
-        let counts = json!({"action": "applied", "created": count(Action::Create), "updated": count(Action::Update), "deleted": count(Action::Delete)});
-        store::commit(transaction, counts).await?;
-    }
-    Ok(outcome)
-}
-
 fn document(bytes: &[u8], encoding: Option<&str>) -> anyhow::Result<Value> {
-    let text = mcx_geodata::text::decode(bytes, encoding)?;
+    let text = mcx_geodata::text::decode(bytes, encoding, &mut Report::default())?;
     anyhow::ensure!(!text.trim().is_empty(), "the document is empty");
     if text.trim_start().starts_with('{') {
         return repeated_keys::refuse_repeated_keys(&text)

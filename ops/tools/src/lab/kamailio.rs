@@ -65,7 +65,7 @@ impl Lab {
         ));
         let mut text = format!(
             "#!KAMAILIO\ndebug=2\nchildren={}\nlisten=udp:{address}\nlisten=tcp:{address}\nauto_aliases=no\nmaxbuffer=8388608\n\
-             tcp_rd_buf_size=65536\nmem_summary=0\nmpath={path}\n",
+             tcp_rd_buf_size=65536\n#!ifndef KAMAILIO_5_6\nmsg_recv_max_size=65535\n#!endif\nmem_summary=0\nmpath={path}\n",
             self.options.workers
         );
         ["tm", "tmx", "sl", "pv", "xlog", "kex", "ctl"]

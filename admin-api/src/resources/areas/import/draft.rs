@@ -1,0 +1,149 @@
+//! The areas that a file gives, each with its id, before the database is asked.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use mcx_geodata::{Feature, Reading, Report, number::check_not_rounded};
+use mcx_model::{Area, Id, Invalid};
+use serde::Serialize;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+
+use super::{
+    fields::{Fields, Unusable, is_exported},
+    options::Options,
+};
+use crate::{
+    error::{Problem, Result},
+    provisioning::{Resource, store::Items},
+};
+
+/// It leaves room for a prefix and a count.
+const LONGEST_SLUG: usize = 80;
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Skipped {
+    /// Its number in the file, from 1.
+    pub feature: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    pub reason: String,
+}
+
+pub(super) struct Draft {
+    pub(super) source: String,
+    pub(super) areas: Items<Area>,
+    /// Each area's number in the file.
+    pub(super) numbers: BTreeMap<Id, usize>,
+    pub(super) skipped: Vec<Skipped>,
+    /// The ids that the skipped features would have had.
+    pub(super) skipped_ids: BTreeSet<String>,
+    pub(super) report: Report,
+}
+
+impl Draft {
+    pub(super) fn read(bytes: &[u8], options: &Options) -> Result<Self> {
+        options.check_names()?;
+        let Reading { features, numbers, report } =
+            mcx_geodata::read(bytes, &options.hints()).map_err(Problem::unreadable)?;
+        for (field, property) in
+            [("id_property", &options.id_property), ("name_property", &options.name_property)]
+        {
+            if let Some(name) =
+                property.as_ref().filter(|name| features.iter().all(|feature| feature.value(name).is_none()))
+            {
+                let why = format!("no feature has {name:?}; the file has {:?}", report.file.properties);
+                return Err(Invalid::new(field, why).into());
+            }
+        }
+        let fields = Fields::new(options, numbers, features.iter().any(is_exported))?;
+        let source = options.named_source().map_or_else(|| source_of(bytes, options), str::to_owned);
+        let mut draft = Self {
+            source,
+            areas: Items::new(),
+            numbers: BTreeMap::new(),
+            skipped: Vec::new(),
+            skipped_ids: BTreeSet::new(),
+            report,
+        };
+        let mut uses = HashMap::new();
+        for (index, feature) in features.into_iter().enumerate() {
+            let (title, base) = (feature.title(index), draft.base_id(&feature, index, options));
+            let labels =
+                [options.name_property.as_deref(), Some("name"), options.id_property.as_deref(), Some("id")];
+            let name = labels.into_iter().flatten().find_map(|property| feature.property(property));
+            let area = fields.area(feature, &mut draft.report.warnings);
+            match (base, area) {
+                (_, Err(Unusable::File(why))) => {
+                    return Err(Problem::unreadable(anyhow::anyhow!("{title}: {why}")));
+                }
+                (Ok(base), Ok(area)) => {
+                    draft.add(&base, uses.entry(base.clone()).or_default(), index + 1, area)?
+                }
+                (Err(reason), _) => draft.skipped.push(Skipped { feature: index + 1, name, reason }),
+                (Ok(base), Err(Unusable::Feature(reason))) => {
+                    draft.skipped_ids.insert(base);
+                    draft.skipped.push(Skipped { feature: index + 1, name, reason });
+                }
+            }
+        }
+        Ok(draft)
+    }
+
+    /// The feature's id, unless an earlier one has that.
+    fn base_id(&self, feature: &Feature, index: usize, options: &Options) -> Result<String, String> {
+        let prefix = options.id_prefix.as_deref();
+        let given = feature.property(options.id_property.as_deref().unwrap_or("id")).unwrap_or_default();
+        check_not_rounded(&given)?;
+        let is_kept = prefix.is_none() && is_exported(feature) && given.parse::<Id>().is_ok();
+        match if is_kept { given } else { slug(&given) } {
+            id if !id.is_empty() => Ok(format!("{}{id}", prefix.unwrap_or_default())),
+            _ if options.id_property.is_some() => {
+                Err("it has no usable value for the id property".to_owned())
+            }
+            _ => Ok(prefix.map_or_else(
+                || format!("{}-{}", self.source, index + 1),
+                |prefix| format!("{prefix}{}", index + 1),
+            )),
+        }
+    }
+
+    /// Sections of one line share its number, so repeats are counted: 752000, 752000-2, …
+    fn add(&mut self, base: &str, uses: &mut u32, number: usize, area: Area) -> Result<()> {
+        let id = loop {
+            *uses += 1;
+            let id = if *uses == 1 { base.to_owned() } else { format!("{base}-{uses}") };
+            if !self.areas.contains_key(&*id) && !Area::RESERVED_IDS.contains(&&*id) {
+                break id.parse::<Id>().map_err(|why| Invalid::new("id_prefix", why))?;
+            }
+        };
+        self.numbers.insert(id.clone(), number);
+        self.areas.insert(id, area);
+        Ok(())
+    }
+
+    pub(super) fn skip(&mut self, id: &Id, reason: String) {
+        if let Some((area, feature)) = self.areas.remove(id).zip(self.numbers.remove(id)) {
+            self.skipped.push(Skipped { feature, name: area.name.or(Some(id.to_string())), reason });
+            self.skipped_ids.insert(id.to_string());
+        }
+    }
+}
+
+/// Numbered areas from one file must not replace those from another.
+fn source_of(bytes: &[u8], options: &Options) -> String {
+    let mut digest =
+        Sha256::new().chain_update(bytes).chain_update(json!([options.kind, options.group]).to_string());
+    digest.update(options.layer.as_deref().unwrap_or_default());
+    format!("import-{}", hex::encode(&digest.finalize()[..4]))
+}
+
+/// Text as part of an id: in ASCII, with a hyphen for each run of anything else.
+fn slug(text: &str) -> String {
+    let ascii = deunicode::deunicode(text);
+    let words = ascii
+        .split(|c: char| !c.is_ascii_alphanumeric() && !"._~+@:-".contains(c))
+        .filter(|word| !word.is_empty());
+    let joined = words.collect::<Vec<_>>().join("-");
+    joined.trim_start_matches(|c: char| !c.is_ascii_alphanumeric()).chars().take(LONGEST_SLUG).collect()
+}
