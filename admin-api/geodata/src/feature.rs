@@ -6,8 +6,6 @@ use serde_json::{Map, Value};
 use crate::hints::column_name;
 
 pub(crate) const NO_GEOMETRY: &str = "it has no geometry";
-/// A shapefile cuts the names of properties to this length.
-const DBF_NAME_LENGTH: usize = 10;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Feature {
@@ -22,10 +20,7 @@ impl Feature {
     pub fn value(&self, name: &str) -> Option<&Value> {
         let alike = || {
             let wanted = column_name(name);
-            let is_cut =
-                |found: &str| found.len() == DBF_NAME_LENGTH && wanted.starts_with(&column_name(found));
-            let whole = self.properties.iter().find(|(found, _)| column_name(found) == wanted);
-            whole.or_else(|| self.properties.iter().find(|(found, _)| is_cut(found))).map(|(_, value)| value)
+            self.properties.iter().find(|(found, _)| column_name(found) == wanted).map(|(_, value)| value)
         };
         let is_empty =
             |value: &Value| value.is_null() || value.as_str().is_some_and(|text| text.trim().is_empty());

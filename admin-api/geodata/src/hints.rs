@@ -5,6 +5,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::{
+    limits::short_name,
     number::Decimal,
     report::{listed, quoted},
 };
@@ -36,7 +37,7 @@ pub enum Axes {
 
 /// `MC ID`, `mc-id` and `mc_id` are one column.
 pub(crate) fn column_name(text: &str) -> String {
-    text.trim().to_lowercase().replace([' ', '\u{a0}', '-'], "_")
+    short_name(text.trim()).to_lowercase().replace([' ', '\u{a0}', '-'], "_")
 }
 
 /// The names that columns go by. One that is ignored gets the empty name.

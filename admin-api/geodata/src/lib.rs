@@ -5,6 +5,7 @@
 //! file is ambiguous, it is refused with the reason and the remedy.
 #![forbid(unsafe_code)]
 
+mod limits;
 mod report;
 
 mod hints;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
-use mcx_geofence::{Bounds, Geometry, Point};
+use mcx_geofence::{Geometry, Point, Shape};
 
 use crate::{
     crs,
@@ -24,7 +24,7 @@ pub struct Reading {
     pub report: Report,
 }
 
-/// The features of a file in any of the formats in docs/import.md.
+/// The features of a file in any of the formats in docs/files.md.
 pub fn read(bytes: &[u8], hints: &Hints) -> Result<Reading> {
     let mut report = Report::default();
     let mut features = Vec::new();
@@ -51,32 +51,36 @@ pub fn read(bytes: &[u8], hints: &Hints) -> Result<Reading> {
 fn repair(feature: &mut Feature) -> Vec<String> {
     let has_width = feature.value("buffer_m").is_some();
     let Ok(geometry) = &mut feature.geometry else { return Vec::new() };
-    if !has_width {
-        drop_label_points(geometry);
-    }
     let mut notes = Vec::new();
     if geometry.close_rings() {
         notes.push("a ring was not closed, so its ends were joined".to_owned());
     }
     notes.extend(geometry.repair_rings());
+    if !has_width && drop_label_points(geometry) {
+        notes.push("a point within its polygon was taken for a label, and left out".to_owned());
+    }
     notes
 }
 
-/// A point that comes with a polygon and lies within its extent only marks where its label goes.
-fn drop_label_points(geometry: &mut Geometry) {
-    let Geometry::GeometryCollection { geometries } = geometry else { return };
-    let surfaces = geometries.iter().filter(|part| !part.needs_buffer());
-    let Some(extent) = surfaces.filter_map(Geometry::extent).reduce(Bounds::joined) else { return };
+/// A point within a polygon that it comes with only marks where the label goes. Says whether there was one.
+fn drop_label_points(geometry: &mut Geometry) -> bool {
+    let Geometry::GeometryCollection { geometries } = geometry else { return false };
+    let surfaces = geometries.iter().filter(|part| !part.needs_buffer()).cloned().collect();
+    let Ok(inside) = Shape::new(&Geometry::GeometryCollection { geometries: surfaces }, 0.0) else {
+        return false;
+    };
     let is_label = |part: &Geometry| match part {
         Geometry::Point { coordinates } => {
-            matches!(coordinates[..], [x, y, ..] if extent.contains(Point::new(x, y)))
+            matches!(coordinates[..], [x, y, ..] if inside.contains(Point::new(x, y)))
         }
         _ => false,
     };
-    if geometries.iter().any(is_label) {
+    let has_label = geometries.iter().any(is_label);
+    if has_label {
         geometries.retain(|part| !is_label(part));
         if let Ok(rest) = combined(std::mem::take(geometries)) {
             *geometry = rest;
         }
     }
+    has_label
 }

@@ -222,11 +222,11 @@ struct Step<'w> {
     expected: u64,
 }
 
-/// Classes 22, 23 and 54: bad data, a broken constraint, or a value too large.
 fn sql_state(error: &anyhow::Error) -> Option<&SqlState> {
     error.downcast_ref::<tokio_postgres::Error>()?.code()
 }
 
+/// Classes 22, 23 and 54: bad data, a broken constraint, or a value too large.
 fn is_bad_data(error: &anyhow::Error) -> bool {
     error.is::<serde_json::Error>()
         || sql_state(error).is_some_and(|code| matches!(&code.code()[..2], "22" | "23" | "54"))

@@ -41,6 +41,8 @@ fn a_radius_is_settled_by_its_file_or_refused() {
     let file = "id,wkt,buffer_m\nplant,POINT(7 48),\"2,500\"\n";
     text(&import(&api, "kind=ad-hoc", file)["detail"]).has("buffer_m").has("ambiguous").has("decimal");
     assert_eq!(all(&api, "id"), [""; 0]);
+    text(&import(&api, "kind=ad-hoc", "id,lat,lon,radius,note\nplant,48,7,2,500,\n")["detail"])
+        .has("row 2 has more cells");
     for (query, file, metres) in [
         ("decimal=point", file.into(), 2500.0),
         ("decimal=comma", file.into(), 2.5),
@@ -156,6 +158,24 @@ fn what_an_import_replaces_or_leaves_behind_is_shown_and_can_be_chosen() {
         );
         assert_eq!(all(&api, "name"), names);
     }
+}
+
+#[test]
+fn a_skipped_feature_never_costs_its_area() {
+    let (_w, api) = world();
+    let import = |query: &str, rows: &str| {
+        import(&api, &format!("source=s&prune=true&{query}"), format!("id,name,lat,lon,radius\n{rows}"))
+    };
+    import("kind=ad-hoc", "7,A,50,4,9\n7,B,50,4,9\n7,C,50,4,9\n");
+    for rows in ["7,A,,,9\n7,B,50,4,9\n7,C,50,4,9\n", "7,A,50,4,9\n7.1E+14,B,50,4,9\n"] {
+        assert_eq!(import("kind=ad-hoc", rows)["imported"], rows.lines().count() - 1);
+        assert_eq!(all(&api, "name"), ["A", "B", "C"]);
+    }
+    text(&import("kind=emergency-alert&replace=alike", "8,D,50,4,9\n")["detail"])
+        .has("forbids deleting area 7");
+    // With nothing else stored, the areas that are replaced show where the file should lie.
+    text(&import("kind=ad-hoc", "7,A,4,50,9\n7,B,4,50,9\n7,C,4,50,9\n")["warnings"])
+        .has("far from all that is stored");
 }
 
 #[test]

@@ -11,13 +11,26 @@ pub fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
     zip.finish().unwrap().into_inner()
 }
 
+/// A length as shapefiles give it.
+fn words(bytes: usize) -> Vec<u8> {
+    (bytes as u32 / 2).to_be_bytes().to_vec()
+}
+
+fn with_header(body: Vec<u8>) -> Vec<u8> {
+    let start = [9994u32.to_be_bytes().to_vec(), vec![0; 20], words(100 + body.len())].concat();
+    [start, [1000u32, 1].map(u32::to_le_bytes).concat(), vec![0; 64], body].concat()
+}
+
+/// A `.shp` of one polygon with three rings.
+pub fn polygon_shp(rings: &[[[f64; 2]; 5]; 3]) -> Vec<u8> {
+    let points = rings.as_flattened().as_flattened().iter().flat_map(|number| number.to_le_bytes()).collect();
+    let content =
+        [vec![5, 0, 0, 0], vec![0; 32], [3u32, 15, 0, 5, 10].map(u32::to_le_bytes).concat(), points].concat();
+    with_header([words(2), words(content.len()), content].concat())
+}
+
 /// A `.shp` of these points, and a `.shx` that lists those with the numbers in `indexed`.
 pub fn shp_and_shx(points: &[[f64; 2]], indexed: &[usize]) -> [Vec<u8>; 2] {
-    let words = |bytes: usize| (bytes as u32 / 2).to_be_bytes().to_vec();
-    let with_header = |body: Vec<u8>| {
-        let start = [9994u32.to_be_bytes().to_vec(), vec![0; 20], words(100 + body.len())].concat();
-        [start, [1000u32, 1].map(u32::to_le_bytes).concat(), vec![0; 64], body].concat()
-    };
     let record = |point: &[f64; 2]| {
         [words(2), words(20), vec![1, 0, 0, 0], point.map(f64::to_le_bytes).concat()].concat()
     };

@@ -69,15 +69,17 @@ fn a_circle_is_read_from_columns_and_from_traccars_form_whose_polygons_have_the_
             (vec![Point::new(7.5, 48.125)], vec!["250".into()])
         );
     }
+    let northing_first = Hints { axes: Some(Axes::LatLon), ..Hints::default() };
     let traccars = "\"POLYGON ((48 7, 49 7, 48 8, 48 7))\"";
     for (polygon, first) in [(traccars, "latitude first"), (TRIANGLE, "longitude first")] {
         let (features, warnings) = read(format!("name,area\nx,\"CIRCLE (48.1 7.5, 250)\"\ny,{polygon}\n"));
         assert_eq!(vertices(&features[1]), triangle());
         warnings.has(first);
     }
-    let (features, _) =
-        read_with(format!("wkt\n{traccars}\n"), &Hints { axes: Some(Axes::LatLon), ..Hints::default() });
+    let (features, _) = read_with(format!("wkt\n{traccars}\n"), &northing_first);
     assert_eq!(vertices(&features[0]), triangle());
+    assert_eq!(vertices(&read_with("x,y\n48,7\n", &northing_first).0[0]), [Point::new(7.0, 48.0)]);
+    assert_eq!(vertices(&read(format!("wkt,area,attributes\n{TRIANGLE},12,none\n")).0[0]), triangle());
 }
 
 #[test]
@@ -85,6 +87,7 @@ fn a_workbook_with_two_tables_needs_a_choice_and_one_that_unfolds_too_far_is_ref
     let file = xlsx(&[("East", &["id|lat|lon", "e|1|2"]), ("West", &["id|lat|lon", "w|1|-2"])]);
     refusal(&file).has("more than one sheet: \"East\", \"West\"");
     assert_eq!(column(&read_with(&file, &layer("west")).0, "id"), ["w"]);
+    refusal(format!("x,y\n{}", "1,1\n".repeat(1_000_001))).has("more than 1000000 features");
     refusal(ods(&["id|lat|lon", &format!("{}|1|2", "x".repeat(1000))], 1_000_000)).has("more than 256 MiB");
 }
 
@@ -110,7 +113,7 @@ fn sloppy_geometry_is_read_for_what_it_plainly_is() {
     }
     read(polygon.to_string()).1.has("feature 1: a ring was not closed");
     // These may be a circle of their own, and decimal commas.
-    assert!(read(with_point([9.0, 48.2])).0[0].geometry.as_ref().unwrap().needs_buffer());
+    assert!(read(with_point([7.9, 48.9])).0[0].geometry.as_ref().unwrap().needs_buffer());
     assert!(read(kml("7,1,48,1 7,1,49,1 8,1,48,1")).0[0].geometry.is_err());
 }
 
@@ -142,12 +145,35 @@ fn a_shapefile_may_have_empty_cells_deleted_rows_and_an_index_that_skips() {
     );
     assert_eq!([column(&features, "id"), column(&features, "until")], [["a", "c"], ["", "2026-03-01"]]);
     assert_eq!(
-        features.iter().map(|feature| feature.value("exit_margin_m")).collect::<Vec<_>>(),
+        features.iter().map(|feature| feature.value("exit_margi")).collect::<Vec<_>>(),
         [None, Some(&json!(1.125))]
     );
     warnings.has("1 of 3 rows are marked as deleted").has("no .prj");
     let [shp, shx] = shp_and_shx(&[[1.0, 1.0]], &[0; 1000]);
     refusal(zip(&[("a.shp", &shp), ("a.shx", &shx)])).has("its index names more than it holds");
+}
+
+#[test]
+fn a_shapefiles_rings_are_sorted_whichever_way_they_wind() {
+    let clockwise = |west: f64, side: f64| {
+        [(0., 0.), (0., 1.), (1., 1.), (1., 0.), (0., 0.)].map(|(x, y)| [west + x * side, (y - 0.5) * side])
+    };
+    let reversed = |mut ring: [[f64; 2]; 5]| {
+        ring.reverse();
+        ring
+    };
+    let (outer, hole, far) = (clockwise(0.0, 9.0), clockwise(2.0, 5.0), clockwise(20.0, 2.0));
+    for (rings, is_named) in [
+        ([outer, reversed(hole), far], false),
+        ([hole, reversed(outer), far], true),
+        ([outer, hole, reversed(far)], true),
+        ([outer, hole, far], true),
+    ] {
+        let (features, warnings) = read(zip(&[("a.shp", &polygon_shp(&rings))]));
+        let shape = mcx_geofence::Shape::new(features[0].geometry.as_ref().unwrap(), 0.0).unwrap();
+        assert_eq!([1.0, 4.0, 21.0].map(|x| shape.contains(Point::new(x, 0.0))), [true, false, true]);
+        assert_eq!(warnings.0.contains("feature 1"), is_named, "{}", warnings.0);
+    }
 }
 
 #[test]

@@ -36,6 +36,7 @@ fn times_are_read_wherever_tools_put_them() {
         line(json!({"times": [1779267600000u64, 1779267660000u64]}), plain.clone()).into(),
         line(json!({}), json!([[[7, 48, 0, 1779267600], [7.01, 48, 0, 1779267660]]])).into(),
         zip(&[("doc.kml", kml.as_bytes())]),
+        zip(&[("a.gpx", format!(r#"<gpx><trk><trkseg><trkpt lat="48" lon="7"><time>{a}</time></trkpt><trkpt lat="48" lon="7.01"><time>{b}</time></trkpt></trkseg></trk></gpx>"#).as_bytes())]),
         kml.clone().into(),
     ] {
         assert_eq!(ride(&file).0, ["09:00 7", "09:01 7.01"], "{}", file.escape_ascii());

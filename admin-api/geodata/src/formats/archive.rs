@@ -16,8 +16,15 @@ const RANKS: [&[&str]; 3] =
 const JSON_SAMPLE: u64 = 64 << 10;
 
 /// The names of the files to read, and the hints for them.
-pub(super) fn choose(zip: &mut Zip<'_>, hints: &Hints, report: &mut Report) -> Result<(Vec<String>, Hints)> {
+pub(crate) fn choose(zip: &mut Zip<'_>, hints: &Hints, report: &mut Report) -> Result<(Vec<String>, Hints)> {
     let names: Vec<String> = zip.names().map(str::to_owned).collect();
+    if let Some(log) = names.iter().find(|name| name.ends_with(".gpkg-wal") && !zip.peek(name, 1).is_empty())
+    {
+        bail!(
+            "{} holds edits that are not in the GeoPackage yet; close it in the GIS, and zip it again",
+            listed([log])
+        );
+    }
     let readable: Vec<(usize, &String)> =
         names.iter().filter_map(|name| Some((rank(zip, name)?, name))).collect();
     let Some(best) = readable.iter().map(|(rank, _)| *rank).min() else {

@@ -7,7 +7,7 @@ use encoding_rs::{UTF_8, WINDOWS_1252};
 use serde_json::{Map, Value};
 
 use crate::{
-    number,
+    limits, number,
     report::{Report, mention},
     text::Charset,
 };
@@ -82,6 +82,7 @@ fn layout(dbf: &[u8]) -> Result<(Vec<Field<'_>>, Vec<&[u8]>)> {
         end += length;
     }
     ensure!(end <= width, "its fields are wider than its rows");
+    limits::check_table(count, count * fields.len())?;
     let rows: Vec<&[u8]> = dbf[start..].chunks_exact(width).take(count).collect();
     ensure!(rows.len() == count, "it has {} of its {count} rows", rows.len());
     Ok((fields, rows))

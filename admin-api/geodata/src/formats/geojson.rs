@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail};
 use serde_json::{Map, Value, value::RawValue};
 
-use crate::feature::{Feature, Layer, NO_GEOMETRY};
+use crate::{
+    feature::{Feature, Layer, NO_GEOMETRY},
+    limits,
+};
 
 const NOT_JSON: &str = "the file is not valid JSON";
 
@@ -20,6 +23,7 @@ pub(super) fn read(text: &str) -> Result<Layer> {
                     note_crs(&object["crs"], &mut layer)?;
                 }
                 layer.features.push(feature(item));
+                limits::check_features(layer.features.len())?;
             }
         }
     }

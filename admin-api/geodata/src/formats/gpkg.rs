@@ -15,7 +15,7 @@ use super::wkb;
 use crate::{
     feature::{Feature, Layer, NO_GEOMETRY},
     hints::Hints,
-    number,
+    limits, number,
     report::{Report, mention},
 };
 
@@ -44,6 +44,11 @@ pub(super) fn read(bytes: &[u8], hints: &Hints, report: &mut Report) -> Result<L
         features: features(&database, &table, MOST_GROWTH * bytes.len()).with_context(unreadable)?,
         crs: crs(&database, table.srs_id).with_context(unreadable)?,
     };
+    if layer.crs.is_none() && hints.crs.is_none() {
+        report
+            .warnings
+            .add("coordinate systems", "the layer has no coordinate system, so it is taken to be in WGS 84");
+    }
     mention(&mut report.file.format, "GeoPackage");
     mention(&mut report.file.encoding, "UTF-8");
     report.file.layers.push(table.name);
@@ -102,7 +107,7 @@ fn features(database: &Connection, table: &Table, mut room: usize) -> Result<Vec
     let listed: Vec<String> = columns.iter().map(|name| identifier(name)).collect();
     let mut statement =
         database.prepare(&format!("SELECT {} FROM {}", listed.join(","), identifier(&table.name)))?;
-    let (mut rows, mut features) = (statement.query([])?, Vec::new());
+    let (mut rows, mut features, mut cells) = (statement.query([])?, Vec::new(), 0);
     while let Some(row) = rows.next()? {
         let mut feature = Feature { properties: Map::new(), geometry: Err(NO_GEOMETRY.into()) };
         for (at, name) in columns.iter().enumerate() {
@@ -119,9 +124,11 @@ fn features(database: &Connection, table: &Table, mut room: usize) -> Result<Vec
                 ValueRef::Real(number) => number::to_value(number),
                 ValueRef::Text(text) => String::from_utf8_lossy(text).into(),
             };
-            feature.properties.insert(name.clone(), value);
+            feature.properties.insert(limits::short_name(name).to_owned(), value);
         }
+        cells += feature.properties.len();
         features.push(feature);
+        limits::check_features(features.len()).and(limits::check_table(features.len(), cells))?;
     }
     Ok(features)
 }

@@ -8,7 +8,7 @@ use serde_json::Map;
 use crate::{
     feature::{Feature, Layer, combined},
     hints::Hints,
-    number,
+    limits, number,
     report::Report,
 };
 
@@ -28,6 +28,10 @@ pub(super) fn read(root: Element<'_>, hints: &Hints, report: &mut Report) -> Res
             .add("layers", "its waypoints are left out; set the option layer to waypoints to read them");
     }
     report.file.layers.extend(layers.iter().map(|(name, _)| (*name).to_owned()));
+    limits::check_features(root.children().count())?;
+    if root.all("trkseg").any(|segment| segment.all("trkpt").count() == 1) {
+        report.warnings.add("positions", "segments of a track that have a single fix are left out");
+    }
     let elements = root.children().filter(|child| layers.iter().any(|(_, element)| *element == child.name()));
     Ok(Layer { features: elements.map(feature).collect(), crs: None })
 }

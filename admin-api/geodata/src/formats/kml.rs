@@ -6,14 +6,25 @@ use serde_json::{Map, Value};
 
 use crate::{
     feature::{Feature, Layer, combined},
+    limits,
     report::{Report, quoted},
 };
 
-pub(super) fn read(root: Element<'_>, report: &mut Report) -> Layer {
+pub(super) fn read(root: Element<'_>, report: &mut Report) -> anyhow::Result<Layer> {
+    limits::check_features(root.all("Placemark").count())?;
+    let has_only_commas = |list: Element<'_>| {
+        list.text().split_whitespace().next().is_some_and(|tuple| tuple.split(',').count() > 5)
+    };
+    if root.all("coordinates").any(has_only_commas) {
+        report.warnings.add(
+            "positions",
+            "some positions have only commas between them, and are grouped so as to give the shortest path",
+        );
+    }
     if root.find("NetworkLink").is_some() {
         report.warnings.add("layers", "the file links to other files, which are not read");
     }
-    Layer { features: root.all("Placemark").map(placemark).collect(), crs: None }
+    Ok(Layer { features: root.all("Placemark").map(placemark).collect(), crs: None })
 }
 
 fn placemark(placemark: Element<'_>) -> Feature {
@@ -35,7 +46,15 @@ fn placemark(placemark: Element<'_>) -> Feature {
                 .map(|name| (name.into_owned(), data.child("value").unwrap_or(data).text().into())),
         );
     }
-    Feature { properties, geometry: geometries(placemark).and_then(combined) }
+    Feature { properties, geometry: geometries(placemark).map(without_label).and_then(combined) }
+}
+
+/// Google Earth shows a polygon's name only at a point that comes with it.
+fn without_label(mut parts: Vec<Geometry>) -> Vec<Geometry> {
+    if parts.iter().any(|part| matches!(part, Geometry::Polygon { .. })) {
+        parts.retain(|part| !matches!(part, Geometry::Point { .. }));
+    }
+    parts
 }
 
 fn geometries(parent: Element<'_>) -> Result<Vec<Geometry>, String> {

@@ -11,7 +11,7 @@ mod kml;
 mod shp;
 pub(crate) mod table;
 
-mod archive;
+pub(crate) mod archive;
 
 use anyhow::{Context, Result, bail};
 use mcx_wire::xml::Document;
@@ -20,6 +20,7 @@ use crate::{
     detect::{self, Container, Syntax},
     feature::{Layer, swap_axes},
     hints::{Axes, Hints, Renaming},
+    limits,
     report::{Report, mention, quoted},
     sheet::{Sheet, is_workbook},
     text,
@@ -37,7 +38,7 @@ pub(crate) fn read(bytes: &[u8], hints: &Hints, report: &mut Report) -> Result<V
         })?]);
     }
     let (names, hints) = archive::choose(&mut zip, hints, report)?;
-    let mut layers = Vec::new();
+    let mut layers: Vec<Layer> = Vec::new();
     for name in names {
         let content = zip.read(&name)?.unwrap_or_default();
         let layer = match name.strip_suffix(".shp") {
@@ -47,6 +48,7 @@ pub(crate) fn read(bytes: &[u8], hints: &Hints, report: &mut Report) -> Result<V
         };
         layers.push(layer.with_context(|| format!("in {}", name.escape_debug()))?);
         report.file.layers.push(name);
+        limits::check_features(layers.iter().map(|layer| layer.features.len()).sum())?;
     }
     report.file.format += " in a zip";
     Ok(layers)
@@ -71,7 +73,7 @@ fn read_plain(bytes: &[u8], hints: &Hints, report: &mut Report) -> Result<Layer>
         Syntax::Xml => {
             let document = Document::parse(text.as_bytes())?;
             match document.root().name() {
-                "kml" | "Document" | "Folder" => ("KML", kml::read(document.root(), report)),
+                "kml" | "Document" | "Folder" => ("KML", kml::read(document.root(), report)?),
                 "gpx" => ("GPX", gpx::read(document.root(), hints, report)?),
                 other => return Err(detect::foreign_xml(other)),
             }

@@ -3,7 +3,7 @@
 use std::io::Cursor;
 
 use anyhow::{Context, Result, ensure};
-use mcx_geofence::{Geometry, Position};
+use mcx_geofence::{Bounds, Geometry, Point, Position};
 use serde_json::Map;
 use shapefile::{PolygonRing, Shape, ShapeReader, record::traits::HasXY};
 
@@ -11,12 +11,16 @@ use super::dbf;
 use crate::{
     feature::{Feature, Layer, NO_GEOMETRY, combined},
     hints::Hints,
+    limits,
     report::{Report, mention},
     text,
 };
 
 /// The length of the header of a `.shp` or `.shx` file.
 const HEADER: usize = 100;
+
+/// Each ring is compared with each other one here, so more are left to the repair, which has an index.
+const MOST_RINGS_BY_WINDING: usize = 2000;
 
 /// `sibling` gives the file with the same name and another ending.
 pub(super) fn read(
@@ -26,7 +30,7 @@ pub(super) fn read(
     report: &mut Report,
 ) -> Result<Layer> {
     mention(&mut report.file.format, "shapefile");
-    let geometries = geometries(shp, sibling("shx")?.as_deref()).context("the .shp file is damaged")?;
+    let geometries = geometries(shp, sibling("shx")?.as_deref()).context("the .shp file cannot be read")?;
     let mut sibling_text = |ending: &str| -> Result<Option<String>> {
         // Only ASCII matters in these, so any encoding will do.
         let decode = |bytes: Vec<u8>| text::decode(&bytes, Some("latin1"), &mut Report::default());
@@ -70,10 +74,7 @@ pub(super) fn read(
 /// An editor leaves a shape's old version where it is, and points the index at the new one.
 fn geometries(shp: &[u8], shx: Option<&[u8]>) -> Result<Vec<Result<Geometry, String>>> {
     let Some(shx) = shx else {
-        return Ok(ShapeReader::new(Cursor::new(shp))?
-            .iter_shapes()
-            .map(|shape| shape.map(|shape| geometry(&shape)))
-            .collect::<Result<_, _>>()?);
+        return collect(ShapeReader::new(Cursor::new(shp))?.iter_shapes());
     };
     // Both are counted in words of 16 bits, and the length leaves out the record's own header.
     let word_at =
@@ -82,9 +83,16 @@ fn geometries(shp: &[u8], shx: Option<&[u8]>) -> Result<Vec<Result<Geometry, Str
     let entries = shx.get(HEADER..).unwrap_or_default().chunks_exact(8);
     ensure!(entries.filter_map(length_of).sum::<usize>() <= shp.len(), "its index names more than it holds");
     let mut reader = ShapeReader::with_shx(Cursor::new(shp), Cursor::new(shx))?;
+    collect((0..).map_while(|number| reader.read_nth_shape(number)))
+}
+
+fn collect(
+    shapes: impl Iterator<Item = Result<Shape, shapefile::Error>>,
+) -> Result<Vec<Result<Geometry, String>>> {
     let mut found = Vec::new();
-    while let Some(shape) = reader.read_nth_shape(found.len()) {
+    for shape in shapes {
         found.push(geometry(&shape?));
+        limits::check_features(found.len())?;
     }
     Ok(found)
 }
@@ -97,38 +105,77 @@ fn lines(parts: &[Vec<impl HasXY>]) -> Result<Geometry, String> {
     combined(parts.iter().map(|part| Geometry::LineString { coordinates: positions(part) }).collect())
 }
 
-/// Rings come in any order, and only their winding tells holes. A hole belongs to the smallest outer
-/// ring around it, and one with none around it was wound the wrong way.
+/// Rings come in any order, and only their winding tells holes. Where that makes no sense, all rings are given as
+/// one polygon, whose repair sorts them by what contains what, and says so.
 fn polygons<P: HasXY>(rings: &[PolygonRing<P>]) -> Result<Geometry, String> {
+    let polygon = |coordinates| Geometry::Polygon { coordinates };
+    match by_winding(rings) {
+        Some(polygons) => combined(
+            polygons
+                .into_iter()
+                .map(|rings| polygon(rings.into_iter().map(|ring| ring.points).collect()))
+                .collect(),
+        ),
+        None => Ok(polygon(rings.iter().map(|ring| positions(ring.points())).collect())),
+    }
+}
+
+/// A hole belongs to the smallest outer ring around it. `None` if there is none, or if a polygon covers another.
+fn by_winding<P: HasXY>(rings: &[PolygonRing<P>]) -> Option<Vec<Vec<Ring>>> {
+    if rings.len() > MOST_RINGS_BY_WINDING {
+        return None;
+    }
     let (outer, inner): (Vec<_>, Vec<_>) =
         rings.iter().partition(|ring| matches!(ring, PolygonRing::Outer(_)));
-    let mut polygons: Vec<Vec<Vec<Position>>> =
-        outer.into_iter().map(|ring| vec![positions(ring.points())]).collect();
-    for hole in inner.into_iter().map(|ring| positions(ring.points())) {
-        // A hole may touch its outer ring, so one vertex is not enough to go by.
-        let samples = || hole.iter().step_by(hole.len() / 5 + 1);
-        let around = polygons.iter_mut().filter(|rings| {
-            2 * samples().filter(|point| encloses(&rings[0], point)).count() > samples().count()
-        });
-        match around.min_by(|a, b| area(&a[0]).total_cmp(&area(&b[0]))) {
-            Some(rings) => rings.push(hole),
-            None => polygons.push(vec![hole]),
-        }
+    let mut polygons: Vec<Vec<Ring>> = outer.into_iter().map(|ring| vec![Ring::new(ring.points())]).collect();
+    for hole in inner.into_iter().map(|ring| Ring::new(ring.points())) {
+        let around = polygons.iter_mut().filter(|rings| hole.lies_within(&rings[0]));
+        around.min_by(|a, b| a[0].size.total_cmp(&b[0].size))?.push(hole);
     }
-    combined(polygons.into_iter().map(|coordinates| Geometry::Polygon { coordinates }).collect())
+    let covers = |polygon: &[Ring], ring: &Ring| {
+        ring.lies_within(&polygon[0]) && !polygon[1..].iter().any(|hole| ring.lies_within(hole))
+    };
+    let is_any_covered = polygons.iter().any(|one| polygons.iter().any(|other| covers(other, &one[0])));
+    (!is_any_covered).then_some(polygons)
 }
 
 /// In the file's own plane, which need not be degrees.
-fn encloses(ring: &[Position], point: &Position) -> bool {
-    let crosses = |a: &Position, b: &Position| {
-        (a[1] > point[1]) != (b[1] > point[1])
-            && point[0] < a[0] + (b[0] - a[0]) * (point[1] - a[1]) / (b[1] - a[1])
-    };
-    ring.windows(2).filter(|edge| crosses(&edge[0], &edge[1])).count() % 2 == 1
+struct Ring {
+    points: Vec<Position>,
+    bounds: Bounds,
+    /// Twice its area.
+    size: f64,
 }
 
-fn area(ring: &[Position]) -> f64 {
-    ring.windows(2).map(|edge| edge[0][0] * edge[1][1] - edge[1][0] * edge[0][1]).sum::<f64>().abs()
+impl Ring {
+    fn new(points: &[impl HasXY]) -> Self {
+        let corners: Vec<Point> = points.iter().map(|point| Point::new(point.x(), point.y())).collect();
+        let size = points
+            .windows(2)
+            .map(|edge| edge[0].x() * edge[1].y() - edge[1].x() * edge[0].y())
+            .sum::<f64>()
+            .abs();
+        Self { points: positions(points), bounds: Bounds::of(&corners), size }
+    }
+
+    /// A hole may touch its outer ring, so it is judged by the middles of a few edges.
+    fn lies_within(&self, outer: &Self) -> bool {
+        let middles = || {
+            let edges = self.points.windows(2).step_by(self.points.len() / 5 + 1);
+            edges.map(|edge| Point::new(edge[0][0].midpoint(edge[1][0]), edge[0][1].midpoint(edge[1][1])))
+        };
+        self.size < outer.size
+            && 2 * middles().filter(|middle| outer.encloses(*middle)).count() > middles().count()
+    }
+
+    fn encloses(&self, point: Point) -> bool {
+        let (x, y) = (point.longitude, point.latitude);
+        let crosses = |a: &Position, b: &Position| {
+            (a[1] > y) != (b[1] > y) && x < a[0] + (b[0] - a[0]) * (y - a[1]) / (b[1] - a[1])
+        };
+        self.bounds.contains(point)
+            && self.points.windows(2).filter(|edge| crosses(&edge[0], &edge[1])).count() % 2 == 1
+    }
 }
 
 fn geometry(shape: &Shape) -> Result<Geometry, String> {

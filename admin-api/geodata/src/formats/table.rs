@@ -7,6 +7,7 @@ use super::wkt::{self, Parsed};
 use crate::{
     feature::{Feature, Layer, NO_GEOMETRY, swap_axes},
     hints::{Axes, Hints, column_name},
+    limits,
     number::{self, NumberError},
     report::{Report, listed, quoted},
     sheet::{Header, Row, Sheet, find_column},
@@ -33,9 +34,10 @@ pub(super) fn read(
         find: &find_header,
     };
     let sheet = open(&header, report)?;
+    limits::check_features(sheet.rows.len())?;
     match geometry_column(&sheet, hints, report)? {
         Some(column) => of_wkt(&sheet, column, hints, report),
-        None => of_coordinates(&sheet, report),
+        None => of_coordinates(&sheet, hints, report),
     }
 }
 
@@ -128,7 +130,9 @@ fn of_wkt(sheet: &Sheet, column: usize, hints: &Hints, report: &mut Report) -> R
     for (feature, is_circle) in features.iter_mut().zip(is_circle) {
         if is_circle { &mut circles } else { &mut others }.extend(feature.geometry.as_mut());
     }
-    if hints.axes.unwrap_or_else(|| axes_beside_circles(sheet, &circles, &others, report)) == Axes::LatLon {
+    if hints.axes.unwrap_or_else(|| axes_beside_circles(sheet, column, &circles, &others, report))
+        == Axes::LatLon
+    {
         others.into_iter().for_each(swap_axes);
     }
     Ok(Layer { features, crs: crs.map(str::to_owned) })
@@ -137,6 +141,7 @@ fn of_wkt(sheet: &Sheet, column: usize, hints: &Hints, report: &mut Report) -> R
 /// Traccar, whose form `CIRCLE` is, puts the latitude first in its other shapes too.
 fn axes_beside_circles(
     sheet: &Sheet,
+    column: usize,
     circles: &[&mut Geometry],
     others: &[&mut Geometry],
     report: &mut Report,
@@ -145,7 +150,7 @@ fn axes_beside_circles(
         shapes.iter().find_map(|shape| shape.extent()).map(|extent| Point::new(extent.west, extent.south))
     };
     let is_traccars =
-        sheet.column(&["area"]).is_some() && sheet.column(&["attributes", "calendarid"]).is_some();
+        sheet.columns[column] == "area" && sheet.column(&["attributes", "calendarid"]).is_some();
     let (axes, why) = match (corner(circles), corner(others)) {
         (Some(circle), Some(other)) => {
             let apart = |x: f64, y: f64| (x - circle.longitude).hypot(y - circle.latitude);
@@ -163,10 +168,12 @@ fn axes_beside_circles(
     axes
 }
 
-fn of_coordinates(sheet: &Sheet, report: &mut Report) -> Result<Layer> {
+fn of_coordinates(sheet: &Sheet, hints: &Hints, report: &mut Report) -> Result<Layer> {
     let (x, y) =
         coordinate_columns(&sheet.columns).context("no column holds WKT, a latitude or a longitude")?;
     let is_in_degrees = sheet.column(LATITUDE) == Some(y);
+    // In some national grids, x is the northing.
+    let (x, y) = if !is_in_degrees && hints.axes == Some(Axes::LatLon) { (y, x) } else { (x, y) };
     let mut features = Vec::new();
     for row in &sheet.rows {
         let mut coordinate = |column: usize| -> Result<Result<f64, String>> {

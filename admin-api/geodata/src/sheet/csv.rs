@@ -3,6 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::row::{Cell, Row};
+use crate::{limits, report::Warnings};
 
 pub(super) const DELIMITERS: [u8; 4] = *b"|\t;,";
 /// A header has the delimiter, and lies within this many lines that are not empty.
@@ -16,20 +17,43 @@ pub(super) fn delimiters(text: &str) -> impl Iterator<Item = u8> {
         .filter(move |&delimiter| delimiter == b',' || top().any(|line| line.contains(delimiter as char)))
 }
 
-pub(super) fn rows(text: &str, delimiter: u8) -> Vec<Row> {
+pub(super) fn rows(text: &str, delimiter: u8) -> Result<Vec<Row>> {
     let reader = csv::ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
         .flexible(true)
         .from_reader(text.as_bytes());
-    let rows = reader.into_records().flatten().map(move |record| {
+    let (mut rows, mut cells) = (Vec::new(), 0);
+    for record in
+        reader.into_records().flatten().filter(|record| record.iter().any(|cell| !cell.trim().is_empty()))
+    {
+        cells += record.len();
+        limits::check_table(rows.len() + 1, cells)?;
         // The reader's position is where it resumed, before any empty lines.
         let (line, byte) =
             record.position().map_or((0, 0), |position| (position.line(), position.byte() as usize));
         let skipped = text.as_bytes()[byte..].iter().take_while(|&&byte| byte == b'\n').count();
-        Row { number: line + skipped as u64, cells: record.iter().map(Cell::of_text).collect() }
-    });
-    rows.filter(|row| !row.is_empty()).collect()
+        rows.push(Row { number: line + skipped as u64, cells: record.iter().map(Cell::of_text).collect() });
+    }
+    Ok(rows)
+}
+
+/// Between commas, an unquoted `1,500` is two cells, and pushes the rest of its row along.
+pub(super) fn check_split_numbers(header: &Row, rows: &[Row], warnings: &mut Warnings) -> Result<()> {
+    let is_digits =
+        |cell: &Cell| !cell.text.is_empty() && cell.text.bytes().all(|byte| byte.is_ascii_digit());
+    let is_suspect = |row: &&Row| {
+        row.cells.len() > header.cells.len() && row.cells.windows(2).any(|pair| pair.iter().all(is_digits))
+    };
+    let Some(suspect) = rows.iter().find(is_suspect) else { return Ok(()) };
+    let why =
+        format!("row {} has more cells than the header; quote any number that has a comma", suspect.number);
+    // Some tools end each row but the header with a delimiter.
+    if rows.len() == 1 || rows.iter().any(|row| row.cells.len() != suspect.cells.len()) {
+        bail!(why);
+    }
+    warnings.add("columns", why);
+    Ok(())
 }
 
 /// The `csv` crate lets a quote that is never closed swallow the rows below it, up to the end or to the next quote.

@@ -55,7 +55,8 @@ impl Table {
         let at = (header.find)(&top, &rows)?;
         let header = rows.drain(..=at).next_back()?;
         // Printed tables repeat the header on each page.
-        rows.retain(|row| !row.texts().map(column_name).eq(header.texts().map(column_name)));
+        let own: Vec<String> = header.texts().map(column_name).collect();
+        rows.retain(|row| !row.texts().map(column_name).eq(own.iter().map(String::as_str)));
         Some(Self { header, columns: top.swap_remove(at), rows })
     }
 }
@@ -105,7 +106,7 @@ impl Sheet {
         let renaming = Renaming::of(hints)?;
         let mut best: Option<(u8, Table)> = None;
         for delimiter in csv::delimiters(text) {
-            let table = Table::find(csv::rows(text, delimiter), &renaming, header);
+            let table = Table::find(csv::rows(text, delimiter)?, &renaming, header);
             best = best
                 .into_iter()
                 .chain(table.map(|table| (delimiter, table)))
@@ -117,6 +118,9 @@ impl Sheet {
             bail!("{}; the file starts with {}", missing(header), quoted(first));
         };
         csv::check_quotes(text, &[delimiter])?;
+        if delimiter == b',' {
+            csv::check_split_numbers(&table.header, &table.rows, &mut report.warnings)?;
+        }
         mention(&mut report.file.format, "CSV");
         let remedy = format!("; quote values that hold the delimiter {:?}", delimiter as char);
         Self::new(table, &renaming, hints, &remedy, report)
@@ -139,6 +143,19 @@ impl Sheet {
             rows.iter().find(|row| row.texts().skip(columns.len()).any(|text| !text.is_empty()))
         {
             bail!("row {} has more cells than the header{remedy}", row.number);
+        }
+        // A first column with no name is a data frame's row index.
+        for column in (1..columns.len()).filter(|&column| header.get(column).is_none()) {
+            if let Some(row) = rows.iter().find(|row| row.get(column).is_some()) {
+                report.warnings.add(
+                    "columns",
+                    format!(
+                        "column {} has no name, so its values are not read, as in row {}",
+                        column + 1,
+                        row.number
+                    ),
+                );
+            }
         }
         let named = |(column, text)| {
             Some((columns.get(column).map(String::as_str).filter(|name| !name.is_empty())?, text))

@@ -45,8 +45,4 @@ impl Row {
     pub(super) fn written(&self) -> impl Iterator<Item = (usize, &str)> {
         self.cells.iter().enumerate().filter(|(_, cell)| !cell.is_number).map(|(at, cell)| (at, &*cell.text))
     }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.texts().all(str::is_empty)
-    }
 }

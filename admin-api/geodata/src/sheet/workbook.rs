@@ -137,13 +137,14 @@ fn cell(data: &Data) -> Cell {
 fn check_ods_size(content: &[u8]) -> Result<()> {
     let count = |tag: &BytesStart<'_>, name: &str| {
         let given = tag.try_get_attribute(name).ok().flatten();
-        given.and_then(|given| given.value.parse::<u64>().ok()).unwrap_or(1).min(MAX_UNZIPPED)
+        given.and_then(|given| given.value.parse::<u64>().ok()).unwrap_or(1).clamp(1, MAX_UNZIPPED)
     };
     let mut reader = quick_xml::Reader::from_str(str::from_utf8(content).map_err(damaged)?);
+    reader.config_mut().expand_empty_elements = true;
     let (mut table, mut done) = (OdsTable::default(), 0);
     loop {
         match reader.read_event().map_err(damaged)? {
-            Event::Start(tag) | Event::Empty(tag) => match tag.name().0 {
+            Event::Start(tag) => match tag.name().0 {
                 "table:table" => done += std::mem::take(&mut table).bytes(),
                 "table:table-row" => table.start_rows(count(&tag, "table:number-rows-repeated")),
                 "table:table-cell" | "table:covered-table-cell" => {
@@ -156,9 +157,13 @@ fn check_ods_size(content: &[u8]) -> Result<()> {
                     }
                 }
                 "text:s" => table.fill(count(&tag, "text:c")),
+                "text:p" | "text:tab" | "text:line-break" => table.fill(1),
                 _ => {}
             },
-            Event::Text(text) if !text.trim().is_empty() => table.fill(text.len() as u64),
+            Event::End(tag) if tag.name().0.ends_with("table-cell") => table.cell_repeats = 0,
+            Event::Text(text) => table.fill(text.len() as u64),
+            Event::CData(text) => table.fill(text.len() as u64),
+            Event::GeneralRef(name) => table.fill(name.len() as u64),
             Event::Eof => return Ok(()),
             _ => {}
         }
@@ -172,7 +177,7 @@ struct OdsTable {
     /// How far it has been read.
     rows: u64,
     columns: u64,
-    /// How often the present row and cell are repeated.
+    /// How often the present row and cell are repeated. The latter is 0 between cells.
     row_repeats: u64,
     cell_repeats: u64,
     /// How far it has any content.
@@ -191,9 +196,12 @@ impl OdsTable {
     }
 
     fn fill(&mut self, bytes: u64) {
+        if self.cell_repeats == 0 {
+            return;
+        }
         (self.height, self.width) = (self.rows, self.width.max(self.columns));
         self.text_bytes =
-            self.text_bytes.saturating_add(bytes.saturating_mul(self.row_repeats * self.cell_repeats));
+            self.text_bytes.saturating_add(bytes.saturating_mul(self.row_repeats.max(1) * self.cell_repeats));
     }
 
     fn bytes(&self) -> u64 {

@@ -12,7 +12,7 @@ use crate::{
     detect::{self, Container, Syntax},
     feature::Feature,
     formats::{
-        gpx,
+        archive, gpx,
         table::{LATITUDE, LONGITUDE},
     },
     hints::Hints,
@@ -60,14 +60,25 @@ pub(super) fn read(bytes: &[u8], hints: &Hints, report: &mut Report) -> Result<V
         Container::Zip if is_workbook(&mut Zip::open(bytes)?) => {
             return of_table(&Sheet::read(bytes, hints, &header, report)?, report);
         }
-        Container::Zip | Container::Sqlite => {}
+        Container::Zip => {
+            let mut zip = Zip::open(bytes)?;
+            if let (names, hints) = archive::choose(&mut zip, hints, report)?
+                && let [name] = &names[..]
+                && !name.ends_with(".shp")
+                && let Some(content) =
+                    zip.read(name)?.filter(|content| detect::container(content) != Container::Zip)
+            {
+                return read(&content, &hints, report);
+            }
+        }
+        Container::Sqlite => {}
         Container::Plain => {
             let text = text::decode(bytes, hints.encoding.as_deref(), report)?;
             match detect::syntax(&text)? {
                 Syntax::Table => return of_table(&Sheet::from_csv(&text, hints, &header, report)?, report),
                 Syntax::Xml => {
                     if let Ok(root) = Document::parse(text.as_bytes())?.expect_root("gpx") {
-                        return of_gpx(root, report);
+                        return of_gpx(root, hints, report);
                     }
                 }
                 Syntax::Json => {}
@@ -152,9 +163,13 @@ fn of_table(sheet: &Sheet, report: &mut Report) -> Result<Vec<Fix>> {
     Ok(fixes)
 }
 
-fn of_gpx(root: Element<'_>, report: &mut Report) -> Result<Vec<Fix>> {
+fn of_gpx(root: Element<'_>, hints: &Hints, report: &mut Report) -> Result<Vec<Fix>> {
     mention(&mut report.file.format, "GPX");
-    let kind = ["trkpt", "rtept"].into_iter().find(|kind| root.find(kind).is_some()).unwrap_or("wpt");
+    let kinds = ["trkpt", "rtept", "wpt"];
+    let kind = match hints.layer {
+        Some(_) => kinds[hints.choose_layer("layer", &["tracks", "routes", "waypoints"])?],
+        None => kinds.into_iter().find(|kind| root.find(kind).is_some()).unwrap_or_default(),
+    };
     let mut read = |point: Element<'_>| -> Result<Fix, String> {
         let number = |name| point.find(name).map(|element| number::small(element.text())).transpose();
         let time = point.child("time").map(|time| Times::default().read(time.text(), &mut report.warnings));

@@ -38,6 +38,8 @@ pub(super) struct Draft {
     pub(super) skipped: Vec<Skipped>,
     /// The ids that the skipped features would have had.
     pub(super) skipped_ids: BTreeSet<String>,
+    /// A feature was skipped for its id, so it is not known which stored area is its.
+    pub(super) has_lost_an_id: bool,
     pub(super) report: Report,
 }
 
@@ -64,6 +66,7 @@ impl Draft {
             numbers: BTreeMap::new(),
             skipped: Vec::new(),
             skipped_ids: BTreeSet::new(),
+            has_lost_an_id: false,
             report,
         };
         let mut uses = HashMap::new();
@@ -78,11 +81,24 @@ impl Draft {
                     return Err(Problem::unreadable(anyhow::anyhow!("{title}: {why}")));
                 }
                 (Ok(base), Ok(area)) => {
-                    draft.add(&base, uses.entry(base.clone()).or_default(), index + 1, area)?
+                    let id = draft.next_id(&base, uses.entry(base.clone()).or_default())?;
+                    draft.numbers.insert(id.clone(), index + 1);
+                    draft.areas.insert(id, area);
                 }
-                (Err(reason), _) => draft.skipped.push(Skipped { feature: index + 1, name, reason }),
+                (Err(reason), _) => {
+                    draft.has_lost_an_id = true;
+                    draft.skipped.push(Skipped { feature: index + 1, name, reason });
+                }
                 (Ok(base), Err(Unusable::Feature(reason))) => {
-                    draft.skipped_ids.insert(base);
+                    // With the options of the first release, its id passes to the next feature of the same base, as it did then.
+                    let (uses, keeps_its_id) =
+                        (uses.entry(base.clone()).or_default(), options.source.is_some() || options.prune);
+                    let mut counted = *uses;
+                    let id = draft.next_id(&base, &mut counted)?;
+                    if keeps_its_id {
+                        *uses = counted;
+                    }
+                    draft.skipped_ids.insert(id.to_string());
                     draft.skipped.push(Skipped { feature: index + 1, name, reason });
                 }
             }
@@ -109,17 +125,14 @@ impl Draft {
     }
 
     /// Sections of one line share its number, so repeats are counted: 752000, 752000-2, …
-    fn add(&mut self, base: &str, uses: &mut u32, number: usize, area: Area) -> Result<()> {
-        let id = loop {
+    fn next_id(&self, base: &str, uses: &mut u32) -> Result<Id> {
+        loop {
             *uses += 1;
             let id = if *uses == 1 { base.to_owned() } else { format!("{base}-{uses}") };
             if !self.areas.contains_key(&*id) && !Area::RESERVED_IDS.contains(&&*id) {
-                break id.parse::<Id>().map_err(|why| Invalid::new("id_prefix", why))?;
+                return Ok(id.parse().map_err(|why| Invalid::new("id_prefix", why))?);
             }
-        };
-        self.numbers.insert(id.clone(), number);
-        self.areas.insert(id, area);
-        Ok(())
+        }
     }
 
     pub(super) fn skip(&mut self, id: &Id, reason: String) {

@@ -17,6 +17,8 @@ use crate::{
 };
 
 const LONGEST_NAME: usize = 256;
+/// A shapefile cuts the names of properties to this length.
+const DBF_NAME_LENGTH: usize = 10;
 /// The radius of a point. Lines have such a property too, for their curves.
 const RADIUS: [&str; 2] = ["radius_m", "radius"];
 
@@ -126,9 +128,11 @@ impl<'a> Fields<'a> {
     fn of(&self, feature: &Feature, warnings: &mut Warnings) -> Result<Map<String, Value>, Unusable> {
         let (mut fields, is_exported) = (self.given.clone(), is_exported(feature));
         for (name, form) in COMMON_FIELDS.into_iter().chain(EXPORTED_FIELDS) {
-            let Some(value) = feature.value(name) else { continue };
+            let cut_name = || feature.value(name.get(..DBF_NAME_LENGTH)?);
+            let Some(value) = feature.value(name).or_else(cut_name) else { continue };
             let is_common = COMMON_FIELDS.iter().any(|(common, _)| *common == name);
-            let is_ours = is_exported || (is_common && (name != "criteria" || value.is_object()));
+            let is_object = value.is_object() || value.as_str().is_some_and(|text| text.starts_with('{'));
+            let is_ours = is_exported || (is_common && (name != "criteria" || is_object));
             match self.given.get(name) {
                 Some(given) if is_ours && given != value && value != &json!({}) => overridden(name, warnings),
                 Some(_) => {}
@@ -184,7 +188,11 @@ impl<'a> Fields<'a> {
                 overridden("buffer_m", warnings);
                 Ok(Some(given))
             }
-            (Some((name, value)), ..) | (None, Some((name, value)), _) => {
+            (None, Some((name, value)), Some(_)) => {
+                warnings.add("properties", format!("points keep their own {name}, whatever the option buffer_m; ignore_columns={name} changes that"));
+                self.number(name, value, warnings).map(Some)
+            }
+            (Some((name, value)), ..) | (None, Some((name, value)), None) => {
                 self.number(name, value, warnings).map(Some)
             }
             (None, None, given) => Ok(given),

@@ -97,6 +97,13 @@ pub(super) async fn replaced(
             let why = format!("forbids replacing {what}; id_prefix gives the new areas ids of their own");
             return Err(Problem::about(StatusCode::CONFLICT, "replace", why));
         }
+        if draft.skipped_ids.contains(&*old.id) {
+            let why = format!(
+                "area {} may be that of a skipped feature, and is replaced by the next one with its id; with the option source, it would stay",
+                old.id
+            );
+            draft.report.warnings.add("skipped features", why);
+        }
         if !is_alike {
             draft.report.warnings.add(
                 "areas of another kind or group",
@@ -129,17 +136,25 @@ pub(super) async fn rest(
     let values = [array(draft.areas.keys()), draft.source.clone().into(), json!(targets).into()];
     let earlier: Vec<Earlier> = rows(transaction, sql(query, values)).await?;
     // A feature that has become unusable must not take a danger zone with it.
-    let is_skipped = |id: &str| {
-        draft.skipped_ids.contains(id)
-            || id.rsplit_once('-').is_some_and(|(base, _)| draft.skipped_ids.contains(base))
-    };
+    let is_skipped = |id: &str| draft.has_lost_an_id || draft.skipped_ids.contains(id);
     let is_deleted =
         |old: &Earlier| options.prune && old.source.as_ref() == Some(&draft.source) && !is_skipped(&old.id);
     let (deleted, left_behind): (Vec<_>, Vec<_>) = earlier.into_iter().partition(is_deleted);
+    for old in deleted.iter().filter(|old| !targets.contains(&(old.kind, &old.group))) {
+        let what = format!(
+            "area {} ({}), which is of another kind or group",
+            old.id,
+            describe(&old.name, old.kind, &old.group)
+        );
+        if options.replace != Replace::Any {
+            return Err(Problem::about(StatusCode::CONFLICT, "replace", format!("forbids deleting {what}")));
+        }
+        draft.report.warnings.add("areas of another kind or group", format!("this deletes {what}"));
+    }
     for of_source in left_behind.chunk_by(|a, b| a.source == b.source) {
         let (first, source) = (&of_source[0], of_source[0].source.as_deref().unwrap_or_default());
         let remedy = match options.prune && source == draft.source {
-            true => "their features were skipped".to_owned(),
+            true => "they may belong to features that were skipped".to_owned(),
             false => format!("if this file replaces that one, give source={source} and prune"),
         };
         let example = format!("{} ({})", first.id, describe(&first.name, first.kind, &first.group));
@@ -171,7 +186,11 @@ pub(super) async fn warn_if_far(transaction: &DatabaseTransaction, draft: &mut D
         LATERAL (SELECT geometry #> CASE geometry->>'type' WHEN 'Point' THEN '{coordinates}' WHEN 'MultiPolygon' THEN '{coordinates,0,0,0}'
             WHEN 'Polygon' THEN '{coordinates,0,0}' WHEN 'MultiLineString' THEN '{coordinates,0,0}' ELSE '{coordinates,0}' END::text[] AS corner) first
         WHERE corner IS NOT NULL LIMIT 5000) places"#;
-    let places: Vec<[f64; 2]> = rows(transaction, sql(query, [array(draft.areas.keys())])).await?;
+    let mut places: Vec<[f64; 2]> = rows(transaction, sql(query, [array(draft.areas.keys())])).await?;
+    // The areas that are replaced may be the ones in the wrong place, so they count only if there is nothing else.
+    if places.is_empty() {
+        places = rows(transaction, sql(query, [array([])])).await?;
+    }
     let is_near = |extent: Bounds| {
         let reach = extent.widened(FAR_M);
         places.is_empty()
