@@ -65,6 +65,7 @@ say "fresh: uninstalling"
 follow Uninstalling 1
 follow Uninstalling 2
 kamailio -c >"$work/log/check.log" 2>&1
-left=$(find /etc /usr /var/lib -iname '*mcx*' ! -name '*.dpkg-old')
+# Postgres has files of its own called mcxt.
+left=$(find /etc /usr /var/lib -iname '*mcx*' ! -name '*.dpkg-old' ! -name 'mcxt*')
 [ -z "$left" ] || fail "these are left: $left"
 say "fresh: passed"
