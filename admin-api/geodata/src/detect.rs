@@ -55,6 +55,9 @@ pub(crate) fn syntax(text: &str) -> Result<Syntax> {
     match (text.trim_start().chars().next(), &words[..]) {
         (None, _) => bail!("the file is empty"),
         (Some('{' | '[' | '\x1e'), _) => Ok(Syntax::Json),
+        (Some('-'), [_, "Content-Disposition:", ..]) => {
+            bail!("this is a form; send the file itself as the body, as curl --data-binary does")
+        }
         (Some('<'), _) => Ok(Syntax::Xml),
         (_, ["0", "SECTION", ..] | ["999", ..]) => bail!("this is a DXF drawing; {GIS_REMEDY}"),
         (_, ["Version" | "VERSION", _, "Charset" | "CHARSET"]) => {

@@ -1,10 +1,15 @@
 //! Numbers that were written for people. `1,500` is 1500 in one country and 1.5 in the next.
 
+use std::collections::BTreeSet;
+
 use serde::Deserialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::report::{Warnings, quoted};
+use crate::{
+    hints::column_name,
+    report::{Warnings, quoted},
+};
 
 /// These set thousands apart wherever they are used.
 const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
@@ -73,8 +78,13 @@ impl std::fmt::Display for NumberError {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Numbers {
     Given(Decimal),
-    /// With a number that shows it.
-    Shown(Decimal, String),
+    Shown {
+        mark: Decimal,
+        /// A number that shows it.
+        example: String,
+        /// The columns that have such a number.
+        columns: BTreeSet<String>,
+    },
     /// The file shows neither mark, or both.
     Unsettled,
 }
@@ -87,13 +97,34 @@ impl Numbers {
         }
         let mut settled = Self::Unsettled;
         for (column, text) in cells {
-            match (Decimal::shown_by(text).filter(|_| !is_label(column)), &settled) {
-                (Some(mark), Self::Shown(earlier, _)) if mark != *earlier => return Self::Unsettled,
-                (Some(mark), Self::Unsettled) => settled = Self::Shown(mark, text.to_owned()),
+            match (Decimal::shown_by(text).filter(|_| !is_label(column)), &mut settled) {
+                (Some(shown), Self::Shown { mark, .. }) if shown != *mark => return Self::Unsettled,
+                (Some(_), Self::Shown { columns, .. }) => drop(columns.insert(column_name(column))),
+                (Some(mark), Self::Unsettled) => {
+                    settled =
+                        Self::Shown { mark, example: text.to_owned(), columns: [column_name(column)].into() }
+                }
                 _ => {}
             }
         }
         settled
+    }
+
+    /// For the size of an area, where too little is the dangerous error. `1.500` is 1.5 only if its own column
+    /// shows that, and not because of a pasted latitude or a date such as 12.03.
+    pub fn read_size(
+        &self,
+        column: &str,
+        value: &Value,
+        warnings: &mut Warnings,
+    ) -> Result<f64, NumberError> {
+        if let (Self::Shown { mark, columns, .. }, Some(text)) = (self, value.as_str())
+            && !columns.contains(&column_name(column))
+            && text.contains(if *mark == Decimal::Point { '.' } else { ',' })
+        {
+            return Self::Unsettled.read(value, warnings);
+        }
+        self.read(value, warnings)
     }
 
     /// A number that the file stores as one is taken as it is.
@@ -106,7 +137,7 @@ impl Numbers {
             _ => (Decimal::Point.read(text), Decimal::Comma.read(text)),
         };
         match (readings, self) {
-            ((Some(point), Some(comma)), Self::Shown(mark, example)) if point != comma => {
+            ((Some(point), Some(comma)), Self::Shown { mark, example, .. }) if point != comma => {
                 let number = if *mark == Decimal::Point { point } else { comma };
                 let (text, example) = (quoted(text), quoted(example));
                 warnings
@@ -198,6 +229,23 @@ mod tests {
         {
             assert!(matches!(read("1.500", others), Err(NumberError::Ambiguous(_))), "{others:?}");
         }
+    }
+
+    #[test]
+    fn a_size_is_the_smaller_reading_only_on_its_own_columns_evidence() {
+        let read = |text: &str, other| {
+            Numbers::settle(None, [other].into_iter())
+                .read_size("radius", &text.into(), &mut Warnings::default())
+                .ok()
+        };
+        assert_eq!(
+            [
+                read("1.500", ("lat", "45.1")),
+                read("1,500", ("lat", "45.1")),
+                read("1.500", ("Radius", "2.5"))
+            ],
+            [None, Some(1500.0), Some(1.5)]
+        );
     }
 
     #[test]

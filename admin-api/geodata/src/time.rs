@@ -1,6 +1,6 @@
 //! Dates and times as loggers and spreadsheets write them.
 
-use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, SubsecRound};
+use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, NaiveTime, SubsecRound};
 use mcx_wire::Time;
 
 use crate::report::{Warnings, quoted};
@@ -36,7 +36,7 @@ impl Times {
                 let date = self.date(text, date)?.ok_or_else(not_a_time)?;
                 at(date, rest, warnings)
             }
-            None => since_1970(text),
+            None => compact(text, warnings).or_else(|| since_1970(text)),
         };
         time.filter(|time| (1970..=9999).contains(&time.year()))
             .map(|time| time.trunc_subsecs(6))
@@ -92,12 +92,22 @@ fn at(date: NaiveDate, rest: &str, warnings: &mut Warnings) -> Option<Time> {
         .map(|time| time.to_utc())
 }
 
+/// Such as 20260301081500.
+fn compact(text: &str, warnings: &mut Warnings) -> Option<Time> {
+    let time = NaiveDateTime::parse_from_str(text, "%Y%m%d%H%M%S").ok().filter(|_| text.len() == 14)?;
+    at(time.date(), &time.time().to_string(), warnings)
+}
+
 /// Seconds, or their thousandths, millionths or billionths. The size tells which.
 fn since_1970(text: &str) -> Option<Time> {
     const PLAUSIBLE_S: std::ops::Range<f64> = 1e8..1e10;
     // A spreadsheet has rounded such a number to hours.
     crate::number::check_not_rounded(text).ok()?;
     let count: f64 = text.trim().replace(',', ".").parse().ok()?;
+    // Twelve digits are more likely a date without its marks than thousandths from before 2001.
+    if (1e10..1e12).contains(&count) {
+        return None;
+    }
     let seconds =
         [1.0, 1e3, 1e6, 1e9].iter().map(|unit| count / unit).find(|seconds| PLAUSIBLE_S.contains(seconds))?;
     Time::from_timestamp_millis((seconds * 1000.0).round() as i64)
@@ -121,6 +131,7 @@ mod tests {
             ("01.03.2026 14:05", ""),
             ("01/03/2026 14:05:00", "28/02/2026 23:00:00"),
             ("3/1/2026, 2:05:00 PM", "2/28/2026, 1:00:00 PM"),
+            ("20260301140500", ""),
             ("1772373900", ""),
             ("1772373900000", ""),
             ("1772373900000000000", ""),
@@ -132,7 +143,15 @@ mod tests {
     #[test]
     fn what_is_ambiguous_or_incomplete_is_refused() {
         assert!(read("01/03/2026 14:05", "02/03/2026 14:05").unwrap_err().contains("ambiguous"));
-        for text in ["2026-03-01", "14:05", "46082.5", "1.77237E+12", "01.03.26 14:05", "2026-02-30 14:05"] {
+        for text in [
+            "2026-03-01",
+            "14:05",
+            "46082.5",
+            "202603011405",
+            "1.77237E+12",
+            "01.03.26 14:05",
+            "2026-02-30 14:05",
+        ] {
             assert!(read(text, "").unwrap_err().contains("not a time"), "{text}");
         }
     }

@@ -152,6 +152,10 @@ enum Format {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
+    let log = format!("{}-wal", path.display());
+    if std::fs::metadata(&log).is_ok_and(|found| found.len() > 0) {
+        anyhow::bail!("{log} holds edits that are not in the GeoPackage yet; close it in the GIS first");
+    }
     let mut bytes = Vec::new();
     let result = if path == Path::new("-") {
         std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)

@@ -179,6 +179,38 @@ fn a_skipped_feature_never_costs_its_area() {
 }
 
 #[test]
+fn features_without_ids_are_not_pruned_past_a_skipped_one_and_an_export_takes_no_source_over() {
+    let (_w, api) = world();
+    let numbered =
+        |rows: &str| import(&api, "kind=ad-hoc&source=s&prune=true", format!("name,lat,lon,radius\n{rows}"));
+    numbered("A,50,4,9\nB,50,4,9\nC,50,4,9\n");
+    assert_eq!(numbered("B,50,4,9oo\nC,50,4,9\n")["status"], 409);
+    import(&api, "", api.get("/areas/export").unwrap().to_string());
+    numbered("B,50,4,9\nC,50,4,9\n");
+    assert_eq!(all(&api, "name"), ["B", "C"]);
+}
+
+#[test]
+fn a_size_that_may_not_be_the_one_meant_is_named() {
+    let (mut w, api) = world();
+    for (file, said) in [
+        ("lat,lon,radius_km\n50,4,1.5\n", "not from the property \\\"radius_km"),
+        ("lat,lon,radius,radius_units\n50,4,1.5,km\n", "only metres"),
+        ("lat,lon,radius,note\n50,4,1,500\n50,4,300\n", "row 3 has fewer cells"),
+        ("lat;lon;radius\n50.1;4.1;1.500\n", "ambiguous"),
+        ("wkt\n\"POINT(4 50); POINT(5 50)\"\n", "more after the end"),
+    ] {
+        text(&import(&api, "kind=ad-hoc&buffer_m=50", file)).has(said);
+    }
+    text(&import(&api, "kind=ad-hoc&buffer_m=50", xlsx(&[("A", &["lat|lon|radius", "50|4|=1000+500"])])))
+        .has("a formula has no stored value");
+    let lab = &w.host().lab;
+    std::fs::write(lab.directory.join("open.gpkg-wal"), "edits").unwrap();
+    Text(output(lab.admin().arg("import").arg(lab.directory.join("open.gpkg"))).unwrap_err().to_string())
+        .has("close it in the GIS");
+}
+
+#[test]
 fn the_command_says_what_it_understood_and_fails_if_nothing_is_imported() {
     let (mut w, api) = world();
     let lab = &w.host().lab;

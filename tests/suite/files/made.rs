@@ -92,6 +92,7 @@ pub fn xlsx(sheets: &[(&str, &[&str])]) -> Vec<u8> {
         );
         let cell = |text: &str| match text.parse::<f64>() {
             Ok(_) => format!("<c><v>{text}</v></c>"),
+            Err(_) if text.starts_with('=') => format!("<c><f>{}</f><v></v></c>", &text[1..]),
             Err(_) => format!(r#"<c t="inlineStr"><is><t>{text}</t></is></c>"#),
         };
         let rows: String = rows

@@ -66,6 +66,7 @@ fn a_file_that_is_out_of_order_is_sorted_but_a_clock_that_steps_back_is_not() {
 
 #[test]
 fn made_up_times_and_dropped_fixes_are_reported() {
+    ride("deviceId,lat,lon\n1,48,7\n2,48,7.01\n").1.has("several devices");
     ride("lat,lon\n48,7\n48,7.01\n").1.has("no times, so they are made up: 100 km/h");
     let (fixes, warnings) =
         ride(log(&[("09:00", 7.0)]) + "2026-05-20T09:01:00Z,,\n,48,7.01\n2026-05-20 09:02,0,0\n");

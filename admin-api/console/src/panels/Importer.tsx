@@ -7,7 +7,7 @@ import { areas, pollers } from "../feed";
 import { useAction } from "../hooks";
 import { previewed } from "../map/areas";
 import type { Imported } from "../types";
-import { reveal } from "../view";
+import { pointAt, reveal } from "../view";
 import { Choice, Failure, Field, Reference, Sheet, Tick } from "../widgets";
 import { count, KINDS } from "../words";
 import { readCriteria } from "./areaForm";
@@ -35,7 +35,11 @@ export function Importer(): JSX.Element {
   const isChecked = outcome?.dry_run === true && outcome.imported > 0;
   useEffect(() => {
     previewed.value = outcome?.areas ?? [];
-    if (outcome?.areas) reveal(...previewed.peek().slice(0, 5000));
+    if (outcome?.areas && outcome.extent) {
+      const [west, south, east, north] = outcome.extent;
+      const corners = [pointAt({ longitude: west, latitude: south }), pointAt({ longitude: east, latitude: north })];
+      reveal(...corners, ...outcome.areas.slice(0, 5000));
+    }
     return () => {
       previewed.value = [];
     };

@@ -24,7 +24,7 @@ pub(crate) fn to_wgs84(features: &mut [Feature], name: Option<&str>, report: &mu
         // A file may have been converted to degrees and kept its old label.
         ensure!(
             beyond_degrees > 0 || placed == 0,
-            "the file names a projected system, but its coordinates look like degrees; name EPSG:4326 if they are"
+            "the coordinate system is a projected one, but the coordinates look like degrees; name EPSG:4326 if they are"
         );
     } else {
         // A stray feature is skipped later.

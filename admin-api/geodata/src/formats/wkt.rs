@@ -72,6 +72,10 @@ pub(super) fn parse(cell: &str) -> Result<Parsed, String> {
         _ if cell.matches('(').count() != cell.matches(')').count() => {
             Err("the WKT is cut short; spreadsheets keep 32,767 characters of a cell".into())
         }
+        _ if has_text_after(cell) => Err(
+            "there is more after the end of its WKT; several shapes need a MULTI… or a GEOMETRYCOLLECTION"
+                .into(),
+        ),
         _ if ["CURVE", "CIRCULAR", "SURFACE"].iter().any(|word| upper.contains(word)) => Err(CURVED.into()),
         _ if upper.starts_with("CIRCLE") => {
             circle(cell).ok_or_else(|| "it is not CIRCLE (latitude longitude, metres)".into())
@@ -81,6 +85,16 @@ pub(super) fn parse(cell: &str) -> Result<Parsed, String> {
             .map(|wkt| Parsed::Geometry(convert(&wkt)))
             .map_err(|why| format!("it is not valid WKT: {why}")),
     }
+}
+
+/// The parser stops at the bracket that closes the first one.
+fn has_text_after(cell: &str) -> bool {
+    let mut depth = 0;
+    let is_end = |byte: u8| {
+        depth += i64::from(byte == b'(') - i64::from(byte == b')');
+        byte == b')' && depth == 0
+    };
+    cell.bytes().position(is_end).is_some_and(|end| !cell[end + 1..].trim_matches([' ', ';']).is_empty())
 }
 
 fn circle(cell: &str) -> Option<Parsed> {

@@ -21,6 +21,8 @@ use crate::{
 /// How far down the header is looked for.
 pub(crate) const HEADER_WITHIN: usize = 20;
 
+const SPREADSHEET_ERRORS: [&str; 6] = ["#REF!", "#N/A", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!"];
+
 #[derive(Debug)]
 pub struct Sheet {
     /// In lower case, with `_` for spaces and hyphens. One that is ignored has the empty name.
@@ -121,6 +123,10 @@ impl Sheet {
         if delimiter == b',' {
             csv::check_split_numbers(&table.header, &table.rows, &mut report.warnings)?;
         }
+        let named = table.columns.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        for row in table.rows.iter().filter(|row| row.cells.len() < named) {
+            report.warnings.add("short rows", format!("row {} has fewer cells than the header, so its last columns count as empty; is a value split or missing?", row.number));
+        }
         mention(&mut report.file.format, "CSV");
         let remedy = format!("; quote values that hold the delimiter {:?}", delimiter as char);
         Self::new(table, &renaming, hints, &remedy, report)
@@ -143,6 +149,12 @@ impl Sheet {
             rows.iter().find(|row| row.texts().skip(columns.len()).any(|text| !text.is_empty()))
         {
             bail!("row {} has more cells than the header{remedy}", row.number);
+        }
+        for row in rows.iter().filter(|row| row.texts().any(|text| SPREADSHEET_ERRORS.contains(&text))) {
+            report.warnings.add(
+                "errors in cells",
+                format!("row {} has a spreadsheet's error, such as #REF! or #N/A, for a value", row.number),
+            );
         }
         // A first column with no name is a data frame's row index.
         for column in (1..columns.len()).filter(|&column| header.get(column).is_none()) {

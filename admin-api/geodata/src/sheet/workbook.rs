@@ -62,9 +62,14 @@ fn xlsx(bytes: &[u8], hints: &Hints) -> Result<Vec<(String, Vec<Row>)>> {
     let (mut sheets, mut size) = (Vec::new(), 0);
     for name in wanted(worksheets.map(|sheet| sheet.name.clone()).collect(), hints)? {
         let (mut cells, mut rows) = (workbook.worksheet_cells_reader(&name).map_err(damaged)?, Vec::new());
-        while let Some(cell) = cells.next_cell().map_err(damaged)? {
-            let (row, column) = cell.get_position();
-            put(&mut rows, row.into(), column as usize, &cell.get_value().clone().into(), &mut size)?;
+        while let Some(cell) = cells.next_cell_with_formula_metadata().map_err(damaged)? {
+            let ((row, column), data) = (cell.pos, Data::from(cell.value));
+            ensure!(
+                cell.formula.is_none() || data != Data::Empty,
+                "sheet {name:?}, row {}: a formula has no stored value; open the workbook in a spreadsheet, and save it",
+                u64::from(row) + 1
+            );
+            put(&mut rows, row.into(), column as usize, &data, &mut size)?;
         }
         sheets.push((name, rows));
     }

@@ -47,6 +47,7 @@ const TIME: &[&str] = &[
     "timestamp_ms",
     "when",
 ];
+const DEVICE: &[&str] = &["deviceid", "device_id", "device", "uniqueid", "imei", "vehicle", "vehicle_id"];
 const DATE: &[&str] = &["date", "utc_date", "day"];
 /// Where a line has the times of its positions, nested as its coordinates are.
 const TIME_LISTS: &[&str] = &["coordTimes", "times", "timestamps", "time"];
@@ -130,6 +131,17 @@ fn of_table(sheet: &Sheet, report: &mut Report) -> Result<Vec<Fix>> {
     let [latitude, longitude, speed, heading, accuracy] = columns.map(|names| sheet.column(names));
     let (time_column, texts) = times_of(sheet, report).unwrap_or_default();
     let (times, warnings) = (Times::settle(texts.iter().flatten()), &mut report.warnings);
+    if let Some(column) = sheet.column(DEVICE)
+        && sheet.rows.windows(2).any(|pair| pair[0].get(column) != pair[1].get(column))
+    {
+        warnings.add(
+            "devices",
+            format!(
+                "the column {} names several devices, whose fixes are taken for one ride; keep one",
+                sheet.columns[column]
+            ),
+        );
+    }
     let mut fixes = Vec::new();
     for (index, row) in sheet.rows.iter().enumerate() {
         let small = |column: Option<usize>| {

@@ -106,7 +106,7 @@ impl Outcome {
         let count = |action| self.changes.iter().filter(|change| change.action == action).count();
         let counts = json!({"action": "applied", "created": count(Action::Create), "updated": count(Action::Update), "deleted": count(Action::Delete)});
         match (dry_run, self.changes.is_empty()) {
-            (true, _) => {}
+            (true, _) => transaction.rollback().await?,
             (false, true) => transaction.commit().await?,
             (false, false) => store::commit(transaction, counts).await?,
         }

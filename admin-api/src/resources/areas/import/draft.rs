@@ -40,13 +40,16 @@ pub(super) struct Draft {
     pub(super) skipped_ids: BTreeSet<String>,
     /// A feature was skipped for its id, so it is not known which stored area is its.
     pub(super) has_lost_an_id: bool,
+    /// A feature whose id is its number was skipped. Rows may have moved, so its area may be overwritten.
+    pub(super) has_skipped_a_number: bool,
+    pub(super) is_export: bool,
     pub(super) report: Report,
 }
 
 impl Draft {
     pub(super) fn read(bytes: &[u8], options: &Options) -> Result<Self> {
         options.check_names()?;
-        let Reading { features, numbers, report } =
+        let Reading { features, numbers, mut report } =
             mcx_geodata::read(bytes, &options.hints()).map_err(Problem::unreadable)?;
         for (field, property) in
             [("id_property", &options.id_property), ("name_property", &options.name_property)]
@@ -58,7 +61,18 @@ impl Draft {
                 return Err(Invalid::new(field, why).into());
             }
         }
-        let fields = Fields::new(options, numbers, features.iter().any(is_exported))?;
+        let is_export = features.iter().any(is_exported);
+        let numbered = features.iter().filter(|feature| !has_id(feature, options)).count();
+        if options.id_property.is_none() && (1..features.len()).contains(&numbered) {
+            report.warnings.add(
+                "ids",
+                format!(
+                    "{numbered} of {} features have no id, and are given their number in the file",
+                    features.len()
+                ),
+            );
+        }
+        let fields = Fields::new(options, numbers, &report.file.properties, is_export)?;
         let source = options.named_source().map_or_else(|| source_of(bytes, options), str::to_owned);
         let mut draft = Self {
             source,
@@ -67,6 +81,8 @@ impl Draft {
             skipped: Vec::new(),
             skipped_ids: BTreeSet::new(),
             has_lost_an_id: false,
+            has_skipped_a_number: false,
+            is_export,
             report,
         };
         let mut uses = HashMap::new();
@@ -75,6 +91,7 @@ impl Draft {
             let labels =
                 [options.name_property.as_deref(), Some("name"), options.id_property.as_deref(), Some("id")];
             let name = labels.into_iter().flatten().find_map(|property| feature.property(property));
+            let has_id = has_id(&feature, options);
             let area = fields.area(feature, &mut draft.report.warnings);
             match (base, area) {
                 (_, Err(Unusable::File(why))) => {
@@ -98,6 +115,7 @@ impl Draft {
                     if keeps_its_id {
                         *uses = counted;
                     }
+                    draft.has_skipped_a_number |= !has_id;
                     draft.skipped_ids.insert(id.to_string());
                     draft.skipped.push(Skipped { feature: index + 1, name, reason });
                 }
@@ -141,6 +159,10 @@ impl Draft {
             self.skipped_ids.insert(id.to_string());
         }
     }
+}
+
+fn has_id(feature: &Feature, options: &Options) -> bool {
+    feature.value(options.id_property.as_deref().unwrap_or("id")).is_some()
 }
 
 /// Numbered areas from one file must not replace those from another.

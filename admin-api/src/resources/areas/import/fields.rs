@@ -16,11 +16,12 @@ use crate::{
     provisioning::Resource,
 };
 
+const METRES: [&str; 5] = ["m", "meter", "meters", "metre", "metres"];
 const LONGEST_NAME: usize = 256;
 /// A shapefile cuts the names of properties to this length.
 const DBF_NAME_LENGTH: usize = 10;
 /// The radius of a point. Lines have such a property too, for their curves.
-const RADIUS: [&str; 2] = ["radius_m", "radius"];
+const RADIUS: [&str; 4] = ["radius_m", "radius", "radius (m)", "radius [m]"];
 
 /// How a property becomes a field. Outside GeoJSON, it may be text whatever it stands for.
 #[derive(Clone, Copy)]
@@ -77,11 +78,18 @@ pub(super) struct Fields<'a> {
     /// The fields that the options set.
     given: Map<String, Value>,
     numbers: Numbers,
+    /// A property of the file that has "radius" in its name.
+    like_radius: Option<String>,
 }
 
 impl<'a> Fields<'a> {
     /// Checks the options. With `has_exports`, the file may supply what they lack.
-    pub(super) fn new(options: &'a Options, numbers: Numbers, has_exports: bool) -> Result<Self> {
+    pub(super) fn new(
+        options: &'a Options,
+        numbers: Numbers,
+        properties: &[String],
+        has_exports: bool,
+    ) -> Result<Self> {
         let criteria = options.criteria.as_deref().map(criteria).transpose()?;
         let given = json!({"kind": options.kind, "group": options.group, "exit_margin_m": options.exit_margin_m, "criteria": criteria});
         let given: Map<_, _> = given
@@ -104,7 +112,8 @@ impl<'a> Fields<'a> {
         sample["buffer_m"] = options.buffer_m.unwrap_or(1.0).into();
         sample["geometry"] = json!({"type": "LineString", "coordinates": [[0, 0], [1, 1]]});
         strictly::<Area>(sample)?.check()?;
-        Ok(Self { options, given, numbers })
+        let like_radius = properties.iter().find(|name| name.to_lowercase().contains("radius")).cloned();
+        Ok(Self { options, given, numbers, like_radius })
     }
 
     pub(super) fn area(&self, feature: Feature, warnings: &mut Warnings) -> Result<Area, Unusable> {
@@ -171,7 +180,7 @@ impl<'a> Fields<'a> {
     }
 
     fn number(&self, name: &str, value: &Value, warnings: &mut Warnings) -> Result<f64, Unusable> {
-        self.numbers.read(value, warnings).map_err(|error| match error {
+        self.numbers.read_size(name, value, warnings).map_err(|error| match error {
             NumberError::Ambiguous(why) => Unusable::File(format!("{name}: {why}")),
             NumberError::Invalid(why) => Unusable::Feature(format!("{name}: {why}")),
         })
@@ -183,6 +192,25 @@ impl<'a> Fields<'a> {
         let radius = RADIUS.into_iter().find_map(own).filter(|_| is_point);
         let given =
             self.options.buffer_m.filter(|_| feature.geometry.as_ref().is_ok_and(Geometry::needs_buffer));
+        if let Some(unit) = ["radius_unit", "radius_units"]
+            .iter()
+            .find_map(|name| feature.property(name))
+            .filter(|_| radius.is_some())
+            && !METRES.contains(&&*unit.to_lowercase())
+        {
+            return Err(format!("its radius is in {unit:?}, and only metres are taken").into());
+        }
+        if is_point && own("buffer_m").is_none() && radius.is_none() && given.is_none() {
+            return Err("a point needs a radius in metres: the property radius or buffer_m, which the option columns can give to another, or the option buffer_m".to_owned().into());
+        }
+        if let Some(name) =
+            self.like_radius.as_ref().filter(|_| is_point && (radius.is_none() || own("buffer_m").is_some()))
+        {
+            warnings.add(
+                "properties",
+                format!("some points have their size from buffer_m, and not from the property {name:?}"),
+            );
+        }
         match (own("buffer_m"), radius, given) {
             (Some(_), _, Some(given)) => {
                 overridden("buffer_m", warnings);

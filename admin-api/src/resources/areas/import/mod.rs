@@ -92,7 +92,7 @@ pub async fn import(
     let Rest { deleted, left_behind } = stored::rest(&transaction, &mut draft, &options).await?;
     let extent = extents(&draft).map(|Bounds { west, south, east, north }| [west, south, east, north]);
 
-    let Draft { source, areas, skipped, report: Report { file, warnings }, .. } = draft;
+    let Draft { source, areas, skipped, is_export, report: Report { file, warnings }, .. } = draft;
     let shown =
         |(id, area): (&Id, &Area)| represent(&Stored { id: id.clone(), fields: area, warnings: Vec::new() });
     let preview = options.preview.then(|| areas.iter().map(shown).collect()).transpose()?;
@@ -100,7 +100,8 @@ pub async fn import(
     let mut outcome =
         Configuration { areas, ..Configuration::default() }.write(&transaction, false, progress).await?;
     outcome.delete::<Area>(&transaction, deleted.iter().map(|area| area.id.clone()).collect()).await?;
-    stored::record_source(&transaction, &ids, &source).await?;
+    stored::record_source(&transaction, &ids, &source, !is_export || options.named_source().is_some())
+        .await?;
     outcome.finish(transaction, options.dry_run).await?;
     Ok(Imported {
         imported: ids.len(),

@@ -87,6 +87,14 @@ pub(super) async fn replaced(
 ) -> Result<Vec<Earlier>> {
     let query = format!("SELECT to_json(a) FROM {SOURCED} a WHERE id = ANY($1) ORDER BY id");
     let replaced: Vec<Earlier> = rows(transaction, sql(query, [array(draft.areas.keys())])).await?;
+    let has_moved = |old: &Earlier| old.name != draft.areas[&old.id].name;
+    if draft.has_skipped_a_number && replaced.iter().any(has_moved) {
+        let why = "a feature with no id is skipped, and others have moved, so its area may be overwritten; mend it, or give the features ids";
+        if options.prune {
+            return Err(Problem::about(StatusCode::CONFLICT, "prune", why));
+        }
+        draft.report.warnings.add("skipped features", why);
+    }
     for old in &replaced {
         let new = &draft.areas[&old.id];
         let is_alike = (old.kind, &old.group) == (new.kind, &new.group);
@@ -171,9 +179,15 @@ fn count(areas: usize) -> String {
     if areas == 1 { "1 area".into() } else { format!("{areas} areas") }
 }
 
-pub(super) async fn record_source(transaction: &DatabaseTransaction, ids: &[Id], source: &str) -> Result<()> {
-    let query = "INSERT INTO area_sources SELECT unnest($1), $2 ON CONFLICT (area) DO UPDATE SET source = $2 WHERE area_sources.source <> $2";
-    transaction.execute_raw(sql(query, [array(ids), source.into()])).await?;
+/// Unless it `takes_over`, an area that has a source keeps it.
+pub(super) async fn record_source(
+    transaction: &DatabaseTransaction,
+    ids: &[Id],
+    source: &str,
+    takes_over: bool,
+) -> Result<()> {
+    let query = "INSERT INTO area_sources SELECT unnest($1), $2 ON CONFLICT (area) DO UPDATE SET source = $2 WHERE $3 AND area_sources.source <> $2";
+    transaction.execute_raw(sql(query, [array(ids), source.into(), takes_over.into()])).await?;
     Ok(())
 }
 
