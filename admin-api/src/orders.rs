@@ -8,7 +8,7 @@ use mcx_wire::Service;
 use sea_orm::{ConnectionTrait, DatabaseConnection};
 
 use crate::{
-    database::{random, row, sql},
+    database::{LOCALLY, random, row, sql},
     error::{Problem, Result},
 };
 
@@ -21,7 +21,9 @@ const OVERDUE: Duration = Duration::from_secs(5);
 pub async fn carry_out(database: &DatabaseConnection, order: &Order) -> Result<Option<Id>> {
     let unavailable = |why| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why);
     let (id, started) = (sea_orm::Value::from(hex::encode(random::<12>())), Instant::now());
-    let insert = "INSERT INTO orders (id, \"order\", expires_at) SELECT $1, $2, now() + $3 * interval '1 second' WHERE EXISTS (SELECT FROM live_nodes)";
+    let insert = format!(
+        "INSERT INTO orders (id, \"order\", expires_at) SELECT $1, $2, now() + $3 * interval '1 second' WHERE EXISTS (SELECT FROM live_nodes) AND {LOCALLY}"
+    );
     let values = [id.clone(), serde_json::to_value(order)?.into(), LIFETIME.as_secs_f64().into()];
     if database.execute_raw(sql(insert, values)).await?.rows_affected() == 0 {
         return Err(unavailable("no Kamailio node is running"));
@@ -32,7 +34,7 @@ pub async fn carry_out(database: &DatabaseConnection, order: &Order) -> Result<O
         pause = (pause * 2).min(Duration::from_millis(500));
         if started.elapsed() >= OVERDUE {
             // Touching the row has the nodes look at it again.
-            let touch = "UPDATE orders SET id = id WHERE id = $1 AND outcome IS NULL";
+            let touch = format!("UPDATE orders SET id = id WHERE id = $1 AND outcome IS NULL AND {LOCALLY}");
             database.execute_raw(sql(touch, [id.clone()])).await?;
         }
         let look = "SELECT outcome FROM orders WHERE id = $1 AND outcome IS NOT NULL";
@@ -43,9 +45,12 @@ pub async fn carry_out(database: &DatabaseConnection, order: &Order) -> Result<O
         }
     }
     // Should Postgres's clock be set back, the order must not come to life again.
-    let withdraw = "UPDATE orders SET expires_at = 'epoch' WHERE id = $1 AND outcome IS NULL";
+    let withdraw =
+        format!("UPDATE orders SET expires_at = 'epoch' WHERE id = $1 AND outcome IS NULL AND {LOCALLY}");
     database.execute_raw(sql(withdraw, [id])).await?;
-    Err(unavailable("no node confirmed the action in time"))
+    Err(unavailable(
+        "no node confirmed the action in time; one that cannot write to Postgres may have carried it out all the same",
+    ))
 }
 
 /// The service of an action that names none.

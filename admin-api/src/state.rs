@@ -30,6 +30,8 @@ pub struct Shared {
     pub mirror: Mutex<Mirror>,
     pub streams: Arc<Semaphore>,
     pub uploads: Arc<Semaphore>,
+    /// The same shares again, for the memory that parsing them takes.
+    pub parsing: Arc<Semaphore>,
     pub rate_limit: RateLimit,
     pub traffic: Traffic,
 }
@@ -43,6 +45,7 @@ impl App {
             mirror: Mutex::new(Mirror::new(chrono::Utc::now())),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
             uploads: Arc::new(Semaphore::new(UPLOAD_SHARES)),
+            parsing: Arc::new(Semaphore::new(UPLOAD_SHARES)),
             rate_limit: RateLimit::default(),
             traffic: Traffic::default(),
         })))

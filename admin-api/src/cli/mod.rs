@@ -36,6 +36,7 @@ use crate::{
     role::Role,
     server,
     settings::Settings,
+    state::UPLOAD_SHARES,
 };
 
 /// Provisions and watches mcx, the MCPTT, MCData and MCVideo module for Kamailio.
@@ -167,7 +168,13 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 
 pub fn run() -> Result<()> {
     let cli = Cli::parse();
-    let output = tokio::runtime::Runtime::new()?.block_on(cli.output())?;
+    // Each large body may keep a thread busy, and a dispatcher's alert must still find one.
+    let threads = std::thread::available_parallelism().map_or(1, usize::from) + UPLOAD_SHARES;
+    let output = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .enable_all()
+        .build()?
+        .block_on(cli.output())?;
     match std::io::stdout().write_all(output.as_bytes()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),

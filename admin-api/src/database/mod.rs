@@ -3,13 +3,21 @@
 mod pool;
 mod tunnel;
 
+use std::time::Duration;
+
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, Statement, TransactionTrait,
 };
 use serde::de::DeserializeOwned;
+use tokio::sync::Mutex;
 
 pub use self::pool::connect;
 use crate::error::Result;
+
+/// A condition that always holds, and makes its statement's commit wait for no standby. What a dispatcher's reads
+/// and actions write has it, so that they go on while a synchronous standby is missing.
+pub const LOCALLY: &str = "set_config('synchronous_commit', 'local', true) IS NOT NULL";
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 pub fn sql(text: impl Into<String>, values: impl IntoIterator<Item = sea_orm::Value>) -> Statement {
     Statement::from_sql_and_values(DbBackend::Postgres, text, values)
@@ -33,8 +41,15 @@ pub async fn row<T: DeserializeOwned>(
 
 /// A transaction that changes provisioning. They take turns, so what one has checked stays true.
 pub async fn begin_change(database: &DatabaseConnection) -> Result<DatabaseTransaction> {
-    let transaction = database.begin().await?;
-    transaction.execute_unprepared("SELECT pg_advisory_xact_lock(hashtext('mcx provisioning'), 0)").await?;
+    // They wait here and not in Postgres, where those behind a stuck one would use up the connections.
+    static QUEUE: Mutex<()> = Mutex::const_new(());
+    let (_first, transaction) = (QUEUE.lock().await, database.begin().await?);
+    let take_turn = "SELECT to_json(pg_try_advisory_xact_lock(hashtext('mcx provisioning'), 0))";
+    let mut pause = Duration::from_millis(1);
+    while row(&transaction, sql(take_turn, [])).await? != Some(true) {
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(LONGEST_PAUSE);
+    }
     Ok(transaction)
 }
 

@@ -1,6 +1,6 @@
 //! Reads a request's body before its handler does, within the limits of its route and of the process.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     body::{Body, Bytes},
@@ -10,7 +10,7 @@ use axum::{
     response::Response,
 };
 use futures_util::StreamExt;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::template;
 use crate::{
@@ -61,7 +61,7 @@ pub async fn read_body(State(app): State<App>, request: Request, next: Next) -> 
         }
         return Err(too_large(limit));
     }
-    let (mut upload, mut chunks) = (Upload { bytes: Vec::new(), turn: None }, body.into_data_stream());
+    let (mut upload, mut chunks) = (Upload { bytes: Vec::new(), turns: Vec::new() }, body.into_data_stream());
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk
             .map_err(|why| Problem::new(StatusCode::BAD_REQUEST, format!("the body broke off: {why}")))?;
@@ -69,19 +69,23 @@ pub async fn read_body(State(app): State<App>, request: Request, next: Next) -> 
         if length > limit {
             return Err(too_large(limit));
         }
-        if length > SMALL && upload.turn.is_none() {
-            upload.turn = Some(take_turn(&app, declared.unwrap_or(limit), largest).await?);
+        if length > SMALL && upload.turns.is_empty() {
+            upload.turns.push(take_turn(&app.uploads, declared.unwrap_or(limit), largest).await?);
         }
         upload.bytes.extend_from_slice(&chunk);
     }
-    if memory_to_parse(&upload.bytes) > EXPANSION * largest {
+    let memory = memory_to_parse(&upload.bytes);
+    if memory > EXPANSION * largest {
         let why = format!(
             "the body would take more than {} MiB to parse; send it in parts",
             EXPANSION * largest / MIB
         );
         return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, why));
     }
-    // The turn lasts until the answer, and as long as any work that has the bytes outlives the request.
+    if upload.bytes.len() > SMALL {
+        upload.turns.push(take_turn(&app.parsing, memory, EXPANSION * largest).await?);
+    }
+    // The turns last until the answer, and as long as any work that has the bytes outlives the request.
     let bytes = Bytes::from_owner(upload);
     let response = next.run(Request::from_parts(parts, bytes.clone().into())).await;
     drop(bytes);
@@ -90,7 +94,7 @@ pub async fn read_body(State(app): State<App>, request: Request, next: Next) -> 
 
 struct Upload {
     bytes: Vec<u8>,
-    turn: Option<OwnedSemaphorePermit>,
+    turns: Vec<OwnedSemaphorePermit>,
 }
 
 impl AsRef<[u8]> for Upload {
@@ -99,10 +103,9 @@ impl AsRef<[u8]> for Upload {
     }
 }
 
-async fn take_turn(app: &App, length: usize, largest: usize) -> Result<OwnedSemaphorePermit> {
+async fn take_turn(room: &Arc<Semaphore>, length: usize, largest: usize) -> Result<OwnedSemaphorePermit> {
     let shares = (length * UPLOAD_SHARES).div_ceil(largest).clamp(1, UPLOAD_SHARES);
-    let turn =
-        tokio::time::timeout(TURN_PATIENCE, app.uploads.clone().acquire_many_owned(shares as u32)).await;
+    let turn = tokio::time::timeout(TURN_PATIENCE, room.clone().acquire_many_owned(shares as u32)).await;
     let busy = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "other large requests are being worked on");
     turn.ok().and_then(Result::ok).ok_or_else(busy)
 }

@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use super::{target, template};
 use crate::{
     access::Actor,
-    database::sql,
+    database::{LOCALLY, sql},
     error::{Problem, Result},
     state::App,
 };
@@ -77,8 +77,8 @@ pub async fn idempotency(
         move |more: Vec<sea_orm::Value>| [vec![actor.name.clone().into(), key.clone().into()], more].concat();
 
     // A claim that was never answered is that of a process that died.
-    let claim = "INSERT INTO idempotency_keys AS k (actor, key, request) VALUES ($1, $2, $3) ON CONFLICT (actor, key)
-        DO UPDATE SET created_at = now() WHERE k.status IS NULL AND k.request = $3 AND k.created_at < now() - interval '5 minutes'";
+    let claim = format!("INSERT INTO idempotency_keys AS k (actor, key, request) SELECT $1, $2, $3 WHERE {LOCALLY} ON CONFLICT (actor, key)
+        DO UPDATE SET created_at = now() WHERE k.status IS NULL AND k.request = $3 AND k.created_at < now() - interval '5 minutes'");
     if app.database.execute_raw(sql(claim, with(vec![digest.clone().into()]))).await?.rows_affected() == 0 {
         let query = "SELECT request = $3 AS is_same_request, status, content_type, body FROM idempotency_keys WHERE actor = $1 AND key = $2";
         let earlier =
@@ -92,9 +92,14 @@ pub async fn idempotency(
         let content_type =
             parts.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).map(str::to_owned);
         let record = match parts.status.is_server_error() {
-            true => sql("DELETE FROM idempotency_keys WHERE actor = $1 AND key = $2", with(Vec::new())),
+            true => sql(
+                format!("DELETE FROM idempotency_keys WHERE actor = $1 AND key = $2 AND {LOCALLY}"),
+                with(Vec::new()),
+            ),
             false => sql(
-                "UPDATE idempotency_keys SET status = $3, content_type = $4, body = $5 WHERE actor = $1 AND key = $2",
+                format!(
+                    "UPDATE idempotency_keys SET status = $3, content_type = $4, body = $5 WHERE actor = $1 AND key = $2 AND {LOCALLY}"
+                ),
                 with(vec![
                     i32::from(parts.status.as_u16()).into(),
                     content_type.into(),

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
-    database::{row, sql},
+    database::{LOCALLY, row, sql},
     error::Result,
     listing::{Filter, Listing, Page, ROW, list},
     state::App,
@@ -40,7 +40,9 @@ pub async fn open(
     path: &str,
     request_id: &str,
 ) -> Result<i64> {
-    let insert = "INSERT INTO audit_log (actor, method, path, request_id) VALUES ($1, $2, left($3, 2048), $4) RETURNING to_json(id)";
+    let insert = format!(
+        "INSERT INTO audit_log (actor, method, path, request_id) SELECT $1, $2, left($3, 2048), $4 WHERE {LOCALLY} RETURNING to_json(id)"
+    );
     Ok(row(database, sql(insert, [actor, method, path, request_id].map(Into::into)))
         .await?
         .unwrap_or_default())

@@ -140,11 +140,16 @@ impl Backlog {
     }
 }
 
-/// An alert, its end, or the event that tells of either.
+/// An alert, its end, or the event or the order that tells of either.
 fn is_about_alert(write: &Write) -> bool {
     let has_type = |kind: &str| write.row.as_ref().is_some_and(|row| row.get().starts_with(kind));
     match &*write.table {
         "alerts" | "withdrawals" => true,
+        // A dispatcher waits for this outcome.
+        "orders" => {
+            has_type(r#"{"order":{"action":"raise-alert""#)
+                || has_type(r#"{"order":{"action":"cancel-alert""#)
+        }
         "events" => has_type(r#"{"type":"alert.raised""#) || has_type(r#"{"type":"alert.cancelled""#),
         _ => false,
     }

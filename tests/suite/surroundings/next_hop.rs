@@ -28,6 +28,10 @@ fn yard_with_bob() -> World {
 
 /// What passes through it gets the header `Hop` with its name.
 fn start_hop(w: &mut World, name: &str, address: SocketAddr) {
+    start_hop_that(w, name, address, "t_relay();");
+}
+
+fn start_hop_that(w: &mut World, name: &str, address: SocketAddr, action: &str) {
     let lab = &mut w.host().lab;
     let route = format!(
         r#"loadmodule "textops.so"
@@ -35,7 +39,7 @@ fn start_hop(w: &mut World, name: &str, address: SocketAddr) {
             if ($hdr(Max-Forwards) == "0") {{ send_reply("483", "Too Many Hops"); exit; }}
             append_hf("Hop: {name}\r\n");
             $du = "sip:{}";
-            t_relay();
+            {action}
         }}"#,
         lab.core
     );
@@ -185,6 +189,17 @@ fn a_frozen_hop_that_passes_an_alert_on_late_is_followed_by_the_cancellation_aga
     w.host().lab.freeze("a", false);
     w.is_told("bob", Notice::Alert).has("Hop: a");
     w.is_told("bob", Notice::Cancellation);
+}
+
+#[test]
+fn a_hop_that_answers_probes_but_fails_every_request_is_passed_over() {
+    let (w, first) = (&mut yard_with_bob(), free_port().unwrap());
+    start_hop_that(w, "a", first, r#"send_reply("500", "Broken");"#);
+    let list = format!("sip:{first}, sip:{}", w.host().core.address());
+    reconfigure(w, &[("next_hop", &list)]);
+    let raised = Instant::now();
+    w.emergency("ann", "yard", RAISE).is(200);
+    bob_hears_soon(w, "first of a list answers 500", raised);
 }
 
 #[test]

@@ -55,6 +55,29 @@ fn with_its_synchronous_standby_missing_postgres_is_left_no_abandoned_queries() 
 }
 
 #[test]
+fn with_the_standby_missing_a_dispatcher_can_still_read_and_raise_behind_stuck_changes() {
+    let w = &mut yard(Options::default());
+    w.affiliate("bob", &["yard"]);
+    let api = &w.host().lab.client();
+    let apis = "SELECT FROM pg_stat_activity WHERE application_name = 'mcx-admin' AND wait_event = 'SyncRep'";
+    set(w, "synchronous_standby_names = 'missing'");
+    w.awaits_rows("SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep' HAVING count(*) > 0", 1);
+    std::thread::scope(|scope| {
+        for number in 0..20 {
+            scope.spawn(move || {
+                api.call("PUT", &format!("/users/u{number}"), &json!({"mc_id": format!("sip:u{number}@x")}))
+            });
+        }
+        w.awaits_rows("SELECT FROM audit_log WHERE path LIKE '%/users/u%'", 20);
+        w.awaits_rows(apis, 1);
+        assert_eq!(api.items("/alerts").unwrap().len(), 0);
+        scope.spawn(|| api.call("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})));
+        w.hears("bob").says("alert-ind", "true");
+        set(w, "synchronous_standby_names = ''");
+    });
+}
+
+#[test]
 fn a_process_that_waits_for_a_lock_ends_even_if_its_cancellation_is_lost() {
     let w = &mut yard(Options { links: true, ..Options::default() });
     let mut holder = w.host().lab.cluster.connect().unwrap();

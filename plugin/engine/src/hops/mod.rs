@@ -10,6 +10,8 @@
 //! | Answers a probe again after it has lost some | At once, rather than at their next retransmission |
 //! | Answers a probe on a new connection | At once, since the old one may have taken them with it |
 //! | Answers 503 | That request, if there is another hop (RFC 3263 §4.3) |
+//!
+//! A hop may also answer probes and yet fail every request. The retries then go through another.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -25,6 +27,8 @@ const DOWN_AFTER: Duration = Duration::from_secs(1);
 const PROBE_LIFETIME: Duration = Duration::from_secs(2);
 /// How long a hop that has answered 503 is passed over.
 const REST_AFTER_503: Duration = Duration::from_secs(5);
+/// How long a hop that may be failing every request is used only if there is no better one.
+const DISTRUST: Duration = Duration::from_secs(60);
 /// A little more than the 32 s for which a SIP transaction repeats its request, here or in the hop.
 const TRANSACTION_LIFETIME: Duration = Duration::from_secs(35);
 /// How long a hop that is away is expected to come back, and to pass on what it had queued.
@@ -113,6 +117,10 @@ struct Hop {
     retired: Option<Duration>,
     is_down: bool,
     resting_until: Duration,
+    /// When it last passed on a client's answer.
+    last_success: Option<Duration>,
+    /// When a request last failed on it, with none succeeding meanwhile or since.
+    failed: Option<Duration>,
     has_answered_request: bool,
     has_answered_probe: bool,
     /// What was sent before this has reached it, as far as can be told.
@@ -135,6 +143,8 @@ impl Hop {
             retired: None,
             is_down: false,
             resting_until: Duration::ZERO,
+            last_success: None,
+            failed: None,
             has_answered_request: false,
             has_answered_probe: false,
             reached_until: Duration::ZERO,
@@ -158,6 +168,17 @@ impl Hop {
     /// One that answers requests but never a probe seems down whenever its clients are silent.
     fn is_surely_down(&self) -> bool {
         self.is_down && (self.has_answered_probe || !self.has_answered_request)
+    }
+
+    /// A lone silent or broken client looks the same, but using another hop for a while does no harm.
+    fn note_outcome(&mut self, status: u16, sent: Duration, now: Duration) {
+        match status {
+            408 | 500 | 502 | 504 if self.last_success.is_none_or(|last| last < sent) => {
+                self.failed = Some(now)
+            }
+            408 | 500..=599 => {}
+            _ => (self.last_success, self.failed) = (Some(now), None),
+        }
     }
 
     fn hear(&mut self) {
@@ -228,7 +249,9 @@ impl Hops {
 
     /// Where the next request goes. If no hop is up, it goes all the same.
     pub fn choose(&self, now: Duration, rng: &mut fastrand::Rng) -> Option<(Way, &Uri)> {
-        let rank = |hop: &Hop| (hop.is_down, hop.resting_until > now, hop.target.priority);
+        // Of hops that have all failed, the one that did so longest ago has its turn.
+        let failed = |hop: &Hop| hop.failed.filter(|failed| now < *failed + DISTRUST);
+        let rank = |hop: &Hop| (hop.is_down, hop.resting_until > now, failed(hop), hop.target.priority);
         let targets = || self.hops.iter().filter(|hop| hop.retired.is_none());
         let best = targets().map(rank).min()?;
         let equals = || targets().filter(|hop| rank(hop) == best);
@@ -253,6 +276,7 @@ impl Hops {
     pub fn answered(&mut self, number: u64, status: u16, now: Duration) -> bool {
         let Some(request) = self.requests.remove(&number) else { return true };
         let Some(hop) = self.hops.iter_mut().find(|hop| Way::Hop(hop.id) == request.way) else { return true };
+        hop.note_outcome(status, request.sent, now);
         let is_hops_fault = match status {
             408 => hop.is_surely_down(),
             503 => {

@@ -190,3 +190,25 @@ fn a_stall_of_the_node_is_not_held_against_the_hop() {
     rig.hops.advance(stalled + TICK);
     assert!(rig.hops.states().all(|(_, is_up)| is_up));
 }
+
+#[test]
+fn a_hop_that_answers_probes_but_fails_every_request_does_not_get_the_retry() {
+    for status in [408, 500, 504] {
+        let rig = &mut Rig::new(2, true);
+        let mut try_once = |number, status| {
+            let way = rig.send(number);
+            rig.pass(1.0);
+            assert!(rig.hops.answered(number, status, rig.now));
+            rig.pass(1.0);
+            way
+        };
+        let ways = [(1, status), (2, status), (3, status), (4, 200), (5, 200)]
+            .map(|(number, status)| try_once(number, status));
+        assert_eq!(ways, [1, 2, 1, 2, 2].map(Way::Hop));
+        rig.pass(60.0);
+        // Beside a client that has answered, the failure is the other client's.
+        assert_eq!([6, 7].map(|number| rig.send(number)), [Way::Hop(1); 2]);
+        assert!(rig.hops.answered(6, 200, rig.now) && rig.hops.answered(7, status, rig.now));
+        assert_eq!(rig.send(8), Way::Hop(1));
+    }
+}
