@@ -110,8 +110,8 @@ impl From<DbErr> for Problem {
                 StatusCode::BAD_REQUEST,
                 "a value cannot be stored or compared: it is out of range, or holds a NUL character",
             ),
-            // No connection, a standby, a deadlock, a lack of resources, or a shutdown.
-            Some("08" | "25" | "40" | "53" | "57") => {
+            // No connection, a standby, a deadlock, a lack of resources, a lock, or a shutdown.
+            Some("08" | "25" | "40" | "53" | "55" | "57") => {
                 tracing::warn!("{error}");
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "the database is not available")
             }

@@ -37,7 +37,10 @@ let noticeTimer = 0;
 export function announce(text: string): void {
   notice.value = text;
   clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => {
-    notice.value = "";
-  }, Math.max(6000, READING_MS_PER_CHARACTER * text.length));
+  noticeTimer = setTimeout(
+    () => {
+      notice.value = "";
+    },
+    Math.max(6000, READING_MS_PER_CHARACTER * text.length),
+  );
 }

@@ -3,7 +3,7 @@
 use mcx_geofence::Geometry;
 use serde_json::{Map, Value};
 
-use crate::hints::column_name;
+use crate::names::column_name;
 
 pub(crate) const NO_GEOMETRY: &str = "it has no geometry";
 

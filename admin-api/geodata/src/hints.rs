@@ -5,7 +5,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::{
-    limits::short_name,
+    names::column_name,
     number::Decimal,
     report::{listed, quoted},
 };
@@ -33,11 +33,6 @@ pub struct Hints {
 pub enum Axes {
     LonLat,
     LatLon,
-}
-
-/// `MC ID`, `mc-id` and `mc_id` are one column.
-pub(crate) fn column_name(text: &str) -> String {
-    short_name(text.trim()).to_lowercase().replace([' ', '\u{a0}', '-'], "_")
 }
 
 /// The names that columns go by. One that is ignored gets the empty name.

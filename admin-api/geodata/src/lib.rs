@@ -6,10 +6,12 @@
 #![forbid(unsafe_code)]
 
 mod limits;
+mod names;
 mod report;
 
-mod hints;
 pub mod number;
+
+mod hints;
 pub mod time;
 
 mod detect;

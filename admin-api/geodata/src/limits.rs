@@ -5,7 +5,6 @@ use anyhow::{Result, ensure};
 const MAX_FEATURES: usize = 1_000_000;
 const MAX_ROWS: usize = 2_000_000;
 const MAX_CELLS: usize = 10_000_000;
-const LONGEST_NAME: usize = 128;
 
 pub(crate) fn check_features(count: usize) -> Result<()> {
     ensure!(count <= MAX_FEATURES, "the file has more than {MAX_FEATURES} features; import it in parts");
@@ -18,9 +17,4 @@ pub(crate) fn check_table(rows: usize, cells: usize) -> Result<()> {
         "the table has more than {MAX_ROWS} rows or {MAX_CELLS} cells"
     );
     Ok(())
-}
-
-/// Each feature has its own copy of a column's name.
-pub(crate) fn short_name(name: &str) -> &str {
-    &name[..name.floor_char_boundary(LONGEST_NAME)]
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::{
-    hints::column_name,
+    names::column_name,
     report::{Warnings, quoted},
 };
 

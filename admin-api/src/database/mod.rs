@@ -14,9 +14,10 @@ use tokio::sync::Mutex;
 pub use self::pool::connect;
 use crate::error::Result;
 
-/// A condition that always holds, and makes its statement's commit wait for no standby. What a dispatcher's reads
-/// and actions write has it, so that they go on while a synchronous standby is missing.
-pub const LOCALLY: &str = "set_config('synchronous_commit', 'local', true) IS NOT NULL";
+/// A condition that always holds. It makes its statement wait for no standby, and only briefly for a lock. What a
+/// dispatcher's requests write has it, so that a missing synchronous standby cannot use up the connections.
+pub const LOCALLY: &str =
+    "set_config('synchronous_commit', 'local', true) || set_config('lock_timeout', '3s', true) IS NOT NULL";
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 pub fn sql(text: impl Into<String>, values: impl IntoIterator<Item = sea_orm::Value>) -> Statement {

@@ -55,9 +55,8 @@ fn with_its_synchronous_standby_missing_postgres_is_left_no_abandoned_queries() 
 }
 
 #[test]
-fn with_the_standby_missing_a_dispatcher_can_still_read_and_raise_behind_stuck_changes() {
+fn with_the_standby_missing_the_api_still_reads_and_refuses_an_action_behind_stuck_changes() {
     let w = &mut yard(Options::default());
-    w.affiliate("bob", &["yard"]);
     let api = &w.host().lab.client();
     let apis = "SELECT FROM pg_stat_activity WHERE application_name = 'mcx-admin' AND wait_event = 'SyncRep'";
     set(w, "synchronous_standby_names = 'missing'");
@@ -71,8 +70,11 @@ fn with_the_standby_missing_a_dispatcher_can_still_read_and_raise_behind_stuck_c
         w.awaits_rows("SELECT FROM audit_log WHERE path LIKE '%/users/u%'", 20);
         w.awaits_rows(apis, 1);
         assert_eq!(api.items("/alerts").unwrap().len(), 0);
-        scope.spawn(|| api.call("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})));
-        w.hears("bob").says("alert-ind", "true");
+        // The stuck commit holds the lock that Postgres has for notifications.
+        assert_eq!(
+            api.call("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})).unwrap().status,
+            503
+        );
         set(w, "synchronous_standby_names = ''");
     });
 }

@@ -46,7 +46,12 @@ export function Importer(): JSX.Element {
   }, [outcome]);
   const upload = async (data: FormData): Promise<void> => {
     const { file, ...fields } = Object.fromEntries([...data].filter(([name]) => !name.startsWith("criteria.")));
-    const options = { ...fields, criteria: JSON.stringify(readCriteria(data)), dry_run: !isChecked, preview: !isChecked };
+    const options = {
+      ...fields,
+      criteria: JSON.stringify(readCriteria(data)),
+      dry_run: !isChecked,
+      preview: !isChecked,
+    };
     const path = `/areas/import?${query(options)}`;
     const result: Imported = await (await send(path, { method: "POST", body: file })).json();
     setOutcome(result);

@@ -15,7 +15,9 @@ use super::wkb;
 use crate::{
     feature::{Feature, Layer, NO_GEOMETRY},
     hints::Hints,
-    limits, number,
+    limits,
+    names::short_name,
+    number,
     report::{Report, mention},
 };
 
@@ -124,7 +126,7 @@ fn features(database: &Connection, table: &Table, mut room: usize) -> Result<Vec
                 ValueRef::Real(number) => number::to_value(number),
                 ValueRef::Text(text) => String::from_utf8_lossy(text).into(),
             };
-            feature.properties.insert(limits::short_name(name).to_owned(), value);
+            feature.properties.insert(short_name(name).to_owned(), value);
         }
         cells += feature.properties.len();
         features.push(feature);

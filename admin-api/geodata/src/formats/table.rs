@@ -6,8 +6,9 @@ use mcx_geofence::{Geometry, Point};
 use super::wkt::{self, Parsed};
 use crate::{
     feature::{Feature, Layer, NO_GEOMETRY, swap_axes},
-    hints::{Axes, Hints, column_name},
+    hints::{Axes, Hints},
     limits,
+    names::column_name,
     number::{self, NumberError},
     report::{Report, listed, quoted},
     sheet::{Header, Row, Sheet, find_column},

@@ -11,7 +11,8 @@ pub use self::row::Row;
 pub(crate) use self::workbook::is_workbook;
 use crate::{
     detect::{self, Container},
-    hints::{Hints, Renaming, column_name},
+    hints::{Hints, Renaming},
+    names::column_name,
     number::Numbers,
     report::{Report, listed, mention, quoted},
     text,
