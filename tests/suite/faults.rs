@@ -281,7 +281,7 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
-    DROP TABLE deletions, withdrawals, doubts, event_histories;
+    DROP TABLE area_sources, deletions, withdrawals, doubts, event_histories;
     DROP FUNCTION history, events_after;
     ALTER TABLE webhooks DROP gone_at, DROP previous_secret, DROP previous_secret_until;
     ALTER TABLE nodes DROP uri, DROP pulse, DROP pulse_at;
