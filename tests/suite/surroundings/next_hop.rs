@@ -3,6 +3,7 @@
 use std::{
     collections::HashSet,
     fs,
+    io::ErrorKind,
     net::{SocketAddr, TcpStream, UdpSocket},
     process::Command,
     time::{Duration, Instant},
@@ -71,6 +72,17 @@ fn bob_hears_soon(w: &mut World, case: &str, since: Instant) -> Text {
     let heard = w.host().answer_by(since + SOON, "bob", 200).expect("bob has not heard");
     eprintln!("{case}: heard after {:.2?}", since.elapsed());
     heard.says("alert-ind", "true")
+}
+
+/// A wait with a timeout is interrupted when another test's child process ends.
+fn receive(socket: &UdpSocket) -> Text {
+    let mut buffer = [0; 4096];
+    loop {
+        match socket.recv(&mut buffer) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            length => return Text(String::from_utf8_lossy(&buffer[..length.unwrap()]).into()),
+        }
+    }
 }
 
 fn cancel(w: &mut World) {
@@ -147,13 +159,10 @@ fn with_the_first_srv_target_dead_the_second_is_used_and_the_first_gets_no_late_
     awaits_metric(w, &format!("mcx_next_hop_up{{hop=\"sip:{first}\",node=\"node0\"}} 0"));
 
     // Kamailio would repeat a request at least every 4 s. Twelve probes take longer than that.
-    let (socket, mut buffer, mut probes) = (UdpSocket::bind(first).unwrap(), [0; 4096], HashSet::new());
+    let (socket, mut probes) = (UdpSocket::bind(first).unwrap(), HashSet::new());
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     while probes.len() < 12 {
-        let length = socket.recv(&mut buffer).unwrap();
-        probes.insert(
-            Text(String::from_utf8_lossy(&buffer[..length]).into()).has("OPTIONS sip:").header("Call-ID"),
-        );
+        probes.insert(receive(&socket).has("OPTIONS sip:").header("Call-ID"));
     }
 }
 
@@ -215,7 +224,7 @@ fn a_silent_client_is_not_taken_for_a_dead_hop() {
     second.set_nonblocking(true).unwrap();
     while second.recv(&mut [0; 1]).is_ok() {}
     second.set_nonblocking(false).unwrap();
-    (0..16).for_each(|_| assert_eq!(second.recv(&mut [0; 1]).unwrap(), 1));
+    (0..16).for_each(|_| drop(receive(&second).has("OPTIONS sip:")));
     w.hears("bob").has("Hop: a");
     w.is_quiet();
     Text(w.host().lab.log("node0")).lacks(&format!("sip:{first};transport=tcp does not answer"));
