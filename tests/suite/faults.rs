@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::{
     host::{story, with},
     messages::*,
-    world::{PATIENCE, Text, World},
+    world::{PATIENCE, Text, World, receive},
 };
 
 scenarios!(both: a_request_that_comes_again_after_a_crash_takes_effect_once, a_crash_in_mid_fan_out_repeats_only_what_was_unanswered;
@@ -82,9 +82,7 @@ fn copies_of_a_datagram_take_effect_once() {
     let mut tags = Vec::new();
     for copies in [5, 1] {
         (0..copies).for_each(|_| drop(socket.send_to(request.as_bytes(), w.host().lab.nodes[0].sip)));
-        let mut answer = [0; 2048];
-        let length = socket.recv(&mut answer).unwrap();
-        tags.push(Text(String::from_utf8_lossy(&answer[..length]).into()).is(200).header("SIP-ETag"));
+        tags.push(receive(&socket).is(200).header("SIP-ETag"));
     }
     assert_eq!(tags[0], tags[1]);
     w.barrier();

@@ -36,6 +36,17 @@ pub fn shared(path: &str) -> Option<PathBuf> {
 /// A SIP message as text.
 pub struct Text(pub String);
 
+/// A wait with a timeout is interrupted when another test's child process ends.
+pub fn receive(socket: &std::net::UdpSocket) -> Text {
+    let mut buffer = [0; 4096];
+    loop {
+        match socket.recv(&mut buffer) {
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            length => return Text(String::from_utf8_lossy(&buffer[..length.unwrap()]).into()),
+        }
+    }
+}
+
 impl Text {
     #[track_caller]
     pub fn has(self, part: &str) -> Self {

@@ -3,7 +3,6 @@
 use std::{
     collections::HashSet,
     fs,
-    io::ErrorKind,
     net::{SocketAddr, TcpStream, UdpSocket},
     process::Command,
     time::{Duration, Instant},
@@ -15,7 +14,7 @@ use super::{awaits_metric, reconfigure, yard};
 use crate::{
     messages::*,
     notices::Notice,
-    world::{PATIENCE, Text, World},
+    world::{PATIENCE, Text, World, receive},
 };
 
 /// Far less than the 32 s after which Kamailio gives a request up. The tests of `Hops` have the exact times.
@@ -72,17 +71,6 @@ fn bob_hears_soon(w: &mut World, case: &str, since: Instant) -> Text {
     let heard = w.host().answer_by(since + SOON, "bob", 200).expect("bob has not heard");
     eprintln!("{case}: heard after {:.2?}", since.elapsed());
     heard.says("alert-ind", "true")
-}
-
-/// A wait with a timeout is interrupted when another test's child process ends.
-fn receive(socket: &UdpSocket) -> Text {
-    let mut buffer = [0; 4096];
-    loop {
-        match socket.recv(&mut buffer) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            length => return Text(String::from_utf8_lossy(&buffer[..length.unwrap()]).into()),
-        }
-    }
 }
 
 fn cancel(w: &mut World) {
