@@ -5,6 +5,7 @@ mod report;
 
 use std::{
     io::{Read, Write},
+    os::unix::process::CommandExt,
     path::{Path, PathBuf},
 };
 
@@ -166,8 +167,25 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     result.with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// glibc gives each thread a heap of its own, and keeps there what the thread has freed. Large bodies that
+/// are parsed one after another would then each take their memory anew. It reads the variable that forbids
+/// this only at a program's start, so the program starts again in place.
+fn use_one_heap() -> Result<()> {
+    const HEAPS: &str = "MALLOC_ARENA_MAX";
+    if std::env::var_os(HEAPS).is_some() {
+        return Ok(());
+    }
+    let mut arguments = std::env::args_os();
+    let mut again = std::process::Command::new(std::env::current_exe()?);
+    again.arg0(arguments.next().unwrap_or_default()).args(arguments).env(HEAPS, "1");
+    Err(again.exec()).with_context(|| format!("cannot start again; set {HEAPS}=1, and there is no need to"))
+}
+
 pub fn run() -> Result<()> {
     let cli = Cli::parse();
+    if matches!(cli.command, Command::Serve(_)) {
+        use_one_heap()?;
+    }
     // Each large body may keep a thread busy, and a dispatcher's alert must still find one.
     let threads = std::thread::available_parallelism().map_or(1, usize::from) + UPLOAD_SHARES;
     let output = tokio::runtime::Builder::new_multi_thread()

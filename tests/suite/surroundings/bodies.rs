@@ -9,6 +9,7 @@ use std::{
 use mcx_tools::{
     Api,
     lab::{Options, process::free_port},
+    wait_until,
 };
 use serde_json::json;
 
@@ -56,6 +57,23 @@ fn under_a_memory_cap_no_body_ends_the_api_and_large_ones_still_go_in() {
                     admin.send("POST", "/api/v1/configuration", &[], padded.as_bytes()).unwrap().status;
                 assert_eq!(status, 422);
             });
+        }
+    });
+
+    // Small enough for all eight to be read at once, but each takes about 550 MiB to parse.
+    let dense = format!("{{\"a\": [{}0]}}", "[0,0],".repeat(3_000_000));
+    std::thread::scope(|scope| {
+        let uploads = Vec::from_iter((0..8).map(|number| {
+            let (admin, path, dense) = (&admin, format!("/api/v1/lines/x{number}"), dense.as_bytes());
+            scope.spawn(move || admin.send("PUT", &path, &[], dense).unwrap().status)
+        }));
+        let is_first_done = || Ok(uploads.iter().any(|upload| upload.is_finished()).then_some(()));
+        wait_until("the first upload", PATIENCE, is_first_done).unwrap();
+        admin.expect("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})).unwrap();
+        assert!(!uploads.iter().all(|upload| upload.is_finished()), "the alert waited for the uploads");
+        for upload in uploads {
+            // 503 is for one that has waited too long for its turn.
+            assert!([422, 503].contains(&upload.join().unwrap()));
         }
     });
     assert!(lab.is_running("api-capped"));

@@ -100,15 +100,32 @@ fn a_process_that_waits_for_a_lock_ends_even_if_its_cancellation_is_lost() {
     w.awaits_rows("SELECT FROM publications", 1);
 }
 
-#[test]
-fn over_a_slow_link_alerts_arrive_first_and_then_the_whole_backlog() {
-    // About 700 kB, which takes 14 s.
-    const BACKLOG: usize = 450;
-    let w = &mut yard(Options { links: true, link_speed: Some(400), ..Options::default() });
+/// Publications of about 700 kB in all, which take 14 s over the slow link.
+const BACKLOG: usize = 450;
+
+/// A node that is cut off from Postgres, and has the [`BACKLOG`] to write over a slow link.
+fn behind_a_slow_link() -> World {
+    let mut w = yard(Options { links: true, link_speed: Some(400), ..Options::default() });
     w.host().lab.cut_off("node0", Cut::Refuse).unwrap();
     for (number, name) in ["ann", "cy", "eve"].into_iter().cycle().take(BACKLOG).enumerate() {
         w.affiliate_as(name, name, &format!("{number:0>500}"), &[]).is(200);
     }
+    w
+}
+
+#[test]
+fn an_operators_alert_is_confirmed_ahead_of_a_backlog() {
+    let w = &mut behind_a_slow_link();
+    w.host().lab.join("node0").unwrap();
+    w.awaits_rows("SELECT FROM publications WHERE EXISTS (SELECT FROM live_nodes) LIMIT 1", 1);
+    w.host().lab.client().expect("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})).unwrap();
+    let written = w.host().lab.cluster.connect().unwrap().query("SELECT FROM publications", &[]).unwrap();
+    assert!(written.len() < BACKLOG, "the alert waited for the backlog");
+}
+
+#[test]
+fn over_a_slow_link_alerts_arrive_first_and_then_the_whole_backlog() {
+    let w = &mut behind_a_slow_link();
     for name in ["ann", "bob", "cy"] {
         w.emergency(name, "yard", RAISE).is(200);
     }
