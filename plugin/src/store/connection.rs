@@ -6,7 +6,7 @@
 use std::{collections::HashMap, future::poll_fn, time::Duration};
 
 use anyhow::{Result, anyhow, bail, ensure};
-use futures_util::TryStreamExt;
+use futures_util::{FutureExt, TryStreamExt};
 use mcx_postgres::{Options, Server, Use};
 use tokio_postgres::{
     AsyncMessage, Client, Config, Row, Statement, ToStatement,
@@ -205,10 +205,15 @@ impl Session {
     ) -> Result<()> {
         let asking = async { Ok(self.client.query_raw(query, parameters.iter().copied()).await?) };
         let mut rows = std::pin::pin!(within(ROW_DEADLINE, asking).await?);
-        while let Some(row) = within(ROW_DEADLINE, async { Ok(rows.try_next().await?) }).await? {
+        loop {
+            // Most rows are there already, and need no timer.
+            let next = match rows.try_next().now_or_never() {
+                Some(next) => next?,
+                None => within(ROW_DEADLINE, async { Ok(rows.try_next().await?) }).await?,
+            };
+            let Some(row) = next else { return Ok(()) };
             take(row);
         }
-        Ok(())
     }
 }
 

@@ -24,6 +24,7 @@ use super::{
     Gauges,
     connection::{Database, Outage, Purpose, RETRY, Session, within},
     positions,
+    row::write_json,
     upkeep::CHANGES_KEPT,
 };
 use crate::wake::Waker;
@@ -186,12 +187,13 @@ impl Feed {
                 self.engine.send(News::Loading(std::mem::take(&mut part)));
             }
         };
+        let mut json = Vec::new();
         for source in TABLES {
-            let sql = format!(
-                "SELECT id::text, row_to_json(t)::text FROM {} t WHERE ({}) AND ({})",
-                source.table, source.live, source.recent
-            );
-            let take = |row: Row| read(source, row.get(0), row.get(1)).into_iter().for_each(&mut add);
+            let sql = format!("SELECT * FROM {} WHERE ({}) AND ({})", source.table, source.live, source.recent);
+            let take = |row: Row| {
+                write_json(&row, &mut json);
+                read(source, row.get("id"), str::from_utf8(&json).ok()).into_iter().for_each(&mut add)
+            };
             session.each_row(&*sql, &[], take).await?;
         }
         positions::read(session, None, &mut add).await?;

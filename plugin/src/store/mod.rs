@@ -14,6 +14,7 @@ mod gauges;
 mod heartbeat;
 mod journal;
 mod positions;
+mod row;
 mod settings;
 mod table;
 mod upkeep;
