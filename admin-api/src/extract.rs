@@ -1,11 +1,14 @@
 //! Reads requests strictly, with errors that name the field.
 
+use std::ops::RangeInclusive;
+
 use axum::{
     body::Bytes,
     extract::{FromRequest, FromRequestParts, Request},
     http::{StatusCode, request::Parts},
 };
 use mcx_model::Invalid;
+use mcx_wire::location::Fix;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use utoipa::ToSchema;
@@ -39,6 +42,28 @@ pub fn strictly<T: DeserializeOwned + ToSchema>(mut value: Value) -> Result<T> {
             None => Invalid::new(path, reason).into(),
         }
     })
+}
+
+pub fn check_range(
+    field: &str,
+    value: Option<impl Into<f64>>,
+    range: RangeInclusive<f64>,
+) -> Result<(), Invalid> {
+    match value.map(Into::into) {
+        Some(value) if !range.contains(&value) => {
+            Err(Invalid::new(field, format!("must be {} to {}", range.start(), range.end())))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Checks the fields of a position that a request gives.
+pub fn check_fix(fix: &Fix) -> Result<(), Invalid> {
+    check_range("latitude", Some(fix.latitude), -90.0..=90.0)?;
+    check_range("longitude", Some(fix.longitude), -180.0..=180.0)?;
+    check_range("accuracy_m", fix.accuracy_m, 0.0..=2_000_000.0)?;
+    check_range("speed_kmh", fix.speed_kmh, 0.0..=65_535.0)?;
+    check_range("heading_deg", fix.heading_deg, 0.0..=360.0)
 }
 
 fn unknown_field(field: String) -> Invalid {

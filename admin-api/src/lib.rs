@@ -27,6 +27,8 @@ mod oidc;
 
 mod mirror;
 
+mod railway;
+
 mod rate_limit;
 
 mod traffic;
@@ -36,6 +38,8 @@ mod state;
 mod access;
 
 // The handlers.
+mod import;
+
 mod provisioning;
 
 mod resources;

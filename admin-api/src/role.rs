@@ -31,7 +31,8 @@ impl Role {
             _ if is_under(&["/tokens", "/webhooks", "/audit"]) => Self::Admin,
             Method::GET | Method::HEAD => Self::Viewer,
             Method::POST if path == "/areas/evaluate" => Self::Viewer,
-            Method::POST if is_under(&["/alerts", "/users/{id}/"]) => Self::Dispatcher,
+            Method::POST if is_under(&["/alerts", "/users/{id}/", "/positions"]) => Self::Dispatcher,
+            Method::PUT if path == "/users/{id}/location" => Self::Dispatcher,
             _ => Self::Admin,
         }
     }

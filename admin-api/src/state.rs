@@ -9,6 +9,7 @@ use crate::{
     error::{Problem, Result},
     mirror::Mirror,
     oidc::Provider,
+    railway::Railway,
     rate_limit::RateLimit,
     settings::Settings,
     traffic::Traffic,
@@ -28,6 +29,7 @@ pub struct Shared {
     pub database: DatabaseConnection,
     pub oidc: Option<Arc<Provider>>,
     pub mirror: Mutex<Mirror>,
+    pub railway: Railway,
     pub streams: Arc<Semaphore>,
     pub uploads: Arc<Semaphore>,
     /// The same shares again, for the memory that parsing them takes.
@@ -43,6 +45,7 @@ impl App {
             settings,
             database,
             mirror: Mutex::new(Mirror::new(chrono::Utc::now())),
+            railway: Railway::new(),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
             uploads: Arc::new(Semaphore::new(UPLOAD_SHARES)),
             parsing: Arc::new(Semaphore::new(UPLOAD_SHARES)),

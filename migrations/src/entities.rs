@@ -61,9 +61,12 @@ entity!(location_profile, "location_profiles", {
 });
 
 entity!(line, "lines", {
+    name: Option<String>,
     geometry: Json,
     start_km: f64,
     end_km: Option<f64>,
+    posts: Option<Json>,
+    connections: Option<Json>,
 });
 
 entity!(area, "areas", {
@@ -74,6 +77,7 @@ entity!(area, "areas", {
     arc: Option<Json>,
     stretch: Option<Json>,
     follow: Option<Json>,
+    cells: Option<Json>,
     stale_after_s: Option<i32>,
     lapse_after_s: Option<i32>,
     buffer_m: Option<f64>,

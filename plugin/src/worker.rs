@@ -3,7 +3,7 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use mcx_jwt::UnknownKey;
-use mcx_procedures::{Device, Located};
+use mcx_procedures::Sighting;
 use mcx_wire::{
     Refusal, Response, Service, Uri,
     request::{Kind, Request},
@@ -144,9 +144,9 @@ fn hand_over(
         {
             let is_fair = shared.reports.depth() < REPORT_BACKLOG
                 || shared.throttle.allows(key, PLAIN_REPORTS, now, REPORTS_PER_IDENTITY);
-            let device = request.info.client_id.as_deref().map(Device::of);
-            let located = report.fix.map(|fix| Located { fix, emergency: report.emergency, device });
-            if !(is_fair && shared.reports.push(&Report { sender: key, service: request.service, located })) {
+            let sighting = Sighting::of(report, &request.info);
+            if !(is_fair && shared.reports.push(&Report { sender: key, service: request.service, sighting }))
+            {
                 return Err(Class::Report.refusal("too many location reports"));
             }
             module.wake_engine();

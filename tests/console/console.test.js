@@ -12,6 +12,8 @@ const MARKUP = '<img src=x onerror="document.title=1"><b>&amp;';
 const CLIENT_BLUE = [0x6c, 0xb6, 0xff];
 const UNSAVED_PINK = [0xff, 0x8a, 0xf0];
 const GROUP_AREA_GREEN = [0x4f, 0xd1, 0xb5];
+const WAY_YELLOW = [0xe8, 0xf0, 0x6a];
+const MARK_GREY = [0x9f, 0xb0, 0xc3];
 const AD_HOC_VIOLET = [0xb9, 0xa2, 0xff];
 
 const lab = new Lab();
@@ -78,6 +80,14 @@ describe("the console", () => {
     await page.getByText("Clients in it (1)").waitFor();
   });
 
+  onConsole("a train has its kilometre point and its way ahead, and an estimate is called one", async (page) => {
+    await until("kilometre marks", async () => (await painted(page, MARK_GREY)).length > 0);
+    assert.equal((await painted(page, WAY_YELLOW)).length, 0);
+    await press(page, /^train-902/);
+    await page.getByText(/^line valley-line, km \d\.\d \(estimated\), ±\d+ m/).waitFor();
+    await until("its way ahead", async () => (await painted(page, WAY_YELLOW)).length > 0);
+  });
+
   onConsole("the map follows the wheel, a drag and the keyboard", async (page) => {
     const scale = page.locator(".ol-scale-line");
     await until("the client", async () => (await painted(page, CLIENT_BLUE)).length > 0);
@@ -107,13 +117,14 @@ describe("the console", () => {
     await page.evaluate(() => {
       OscillatorNode.prototype.stop = () => document.body.setAttribute("data-chimed", "");
     });
-    await lab.act("train-4711", "alert", GROUP, "--at", "50.88,4.43");
+    await lab.act("train-4711", "alert", GROUP, "--at", "50.8794,4.43");
     await page.getByRole("alert").getByText("1 emergency alert").waitFor();
     await page.locator("[data-chimed]").waitFor();
     const card = page.getByRole("article", { name: "Alert from train-4711" });
     await card.getByRole("region", { name: "Received", exact: true }).getByText("controller").waitFor();
     await card.getByRole("region", { name: "Not received" }).getByText("train-902").waitFor();
     await card.getByText("Received by 1 of 2").waitFor();
+    await card.getByText("At line valley-line, km 3.7").waitFor();
     assert((await card.innerText()).includes(MARKUP));
     assert.equal(await page.title(), "1 ALERT · mcx console");
     await press(card, "Show on map");

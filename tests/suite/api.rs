@@ -330,6 +330,9 @@ fn every_list_pages_and_filters() {
         let parameters = operations["get"]["parameters"].as_array().unwrap();
         let names: Vec<_> =
             parameters.iter().filter(|one| one["in"] == "query").map(|one| &one["name"]).collect();
+        if operations["get"]["description"].as_str().unwrap().contains("There is one page.") {
+            continue;
+        }
         assert!(names.len() > 2 && names.contains(&&json!("cursor")), "{path}");
         let id = if path.contains("/alerts/") { &alert["id"] } else { &parameters[0]["example"] };
         let path = path.trim_start_matches("/api/v1").replace("{id}", id.as_str().unwrap_or_default());

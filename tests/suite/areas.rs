@@ -42,13 +42,6 @@ fn circle(group: &str, metres: f64, radius_m: u32, more: Value) -> Value {
     area
 }
 
-fn moving(heading: u16, kmh: u16) -> String {
-    format!(
-        "<CL_BearingAndSpeed><BearingAndSpeed>{:04X}{kmh:04X}00FFFF</BearingAndSpeed></CL_BearingAndSpeed>",
-        0x3000 | heading
-    )
-}
-
 #[track_caller]
 fn told(w: &mut World, name: &str, inside: bool) -> Text {
     w.hears(name).says("area-ind", &inside.to_string())

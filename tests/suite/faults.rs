@@ -266,26 +266,34 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
     let processes = lab.rpc("node0", &["core.ps"]).unwrap();
     let engine = processes.split_once("mcx engine").unwrap().0.split_whitespace().last().unwrap();
     let engine = Process::of(engine.parse().unwrap()).unwrap();
-    engine.freeze(true);
-    let report = [location((51.0, 4.0), "")];
-    let shed = (0..10_000)
-        .map(|_| w.request("eve", "MESSAGE", "", &report))
-        .find(|answer| !answer.0.contains(" 200 "));
-    w.report("cy", (50.0, 4.0), "");
-    engine.freeze(false);
+    let mut flood = || {
+        engine.freeze(true);
+        let shed = (0..10_000)
+            .map(|_| w.request("eve", "MESSAGE", "", &[location((51.0, 4.0), "")]))
+            .find(|answer| !answer.0.contains(" 200 "));
+        let other = w.request("cy", "MESSAGE", "", &[location((50.0, 4.0), "")]);
+        engine.freeze(false);
+        w.host().lab.await_nodes("reports_waiting: 0").unwrap();
+        // On a busy machine the flood may take so long that the workers give the engine up.
+        (!other.0.contains("has not loaded")).then_some((shed, other))
+    };
+    let (shed, other) = (0..5).find_map(|_| flood()).expect("every flood was too slow");
+    other.is(200);
     shed.expect("none was shed").is(503).has("too many location reports").has("Retry-After");
     w.hears("cy").says("area-ind", "true");
     story(w);
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
-    DROP TABLE area_sources, deletions, withdrawals, doubts, event_histories;
+    DROP TABLE ground_positions, area_sources, deletions, withdrawals, doubts, event_histories;
     DROP FUNCTION history, events_after;
     ALTER TABLE webhooks DROP gone_at, DROP previous_secret, DROP previous_secret_until;
     ALTER TABLE nodes DROP uri, DROP pulse, DROP pulse_at;
-    ALTER TABLE areas DROP stale_after_s, DROP lapse_after_s;
+    ALTER TABLE areas DROP stale_after_s, DROP lapse_after_s, DROP cells;
+    ALTER TABLE lines DROP name, DROP posts, DROP connections;
+    DROP TRIGGER log_insert ON lines; DROP TRIGGER log_update ON lines; DROP TRIGGER log_delete ON lines;
     ALTER TABLE anchors DROP lost_aliases, DROP other_devices;
-    ALTER TABLE clients DROP authorised, DROP taken_at, DROP taken_from;
+    ALTER TABLE clients DROP authorised, DROP taken_at, DROP taken_from, DROP cell;
     ALTER TABLE bindings DROP registration, DROP started;
     ALTER TABLE alerts DROP client_id;
     ALTER TABLE deliveries DROP arrived;

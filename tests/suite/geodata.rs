@@ -6,7 +6,7 @@ use mcx_geodata::{Feature, Hints};
 use mcx_geofence::{EllipsoidArc, Geometry, Point, Shape};
 use mcx_tools::{
     lab::{Options, Temporary, process::output},
-    wait_until,
+    track, wait_until,
 };
 use serde_json::{Value, json};
 
@@ -126,24 +126,15 @@ fn a_stretch_follows_its_line_and_an_import_lists_what_it_skips() {
     }
 }
 
-/// A corridor of 25 m each side along the tracks, between two longitudes that all three rides pass.
-fn corridor(tracks: &[u8]) -> Value {
-    let is_within = |edge: &&[Point]| edge.iter().all(|point| (4.47..4.51).contains(&point.longitude));
-    let lines: Vec<_> =
-        geometries(tracks).iter().filter(|geometry| geometry.is_line()).map(vertices).collect();
-    let edges = lines.iter().flat_map(|line| line.windows(2)).filter(is_within);
-    let coordinates: Vec<_> = edges
-        .map(|edge| edge.iter().map(|point| [point.longitude, point.latitude]).collect::<Vec<_>>())
-        .collect();
-    json!({"kind": "group", "group": "valley", "buffer_m": 25, "geometry": {"type": "MultiLineString", "coordinates": coordinates}})
-}
-
 #[test]
 fn the_clean_belgian_ride_enters_and_leaves_a_corridor_once() {
     let Some(geodata) = shared("geodata") else { return };
     let lab = Temporary::up(Options::default()).unwrap();
     let mut configuration: Value = serde_json::from_str(include_str!("../../ops/demo.json")).unwrap();
-    configuration["areas"] = json!({"section": corridor(&fs::read(geodata.join("rail/be-brussels-airport-tracks.geojson")).unwrap())});
+    track::import(&lab.client(), &geodata.join(track::BRUSSELS), "").unwrap();
+    let mut section = track::logs::corridor(&track::stored_lines(&lab.client()).unwrap()).unwrap();
+    (section["kind"], section["group"]) = (json!("group"), json!("valley"));
+    configuration["areas"] = json!({"section": section});
     lab.client().expect("POST", "/configuration", &configuration).unwrap();
     wait_until("the area", PATIENCE, || {
         Ok(lab.rpc("node0", &["mcx.status"])?.contains("areas: 1").then_some(()))

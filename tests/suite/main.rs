@@ -41,5 +41,6 @@ mod simulation;
 mod sipp;
 mod storm;
 mod surroundings;
+mod track;
 mod upgrade;
 mod world;

@@ -55,6 +55,14 @@ pub fn location((latitude, longitude): (f64, f64), extensions: &str) -> (&'stati
     (LOCATION, format!("<location-info xmlns=\"urn:3gpp:ns:$LocationInfo:1.0\">{report}</location-info>"))
 }
 
+/// The extension of a report that gives its heading and speed.
+pub fn moving(heading: u16, kmh: u16) -> String {
+    format!(
+        "<CL_BearingAndSpeed><BearingAndSpeed>{:04X}{kmh:04X}00FFFF</BearingAndSpeed></CL_BearingAndSpeed>",
+        0x3000 | heading
+    )
+}
+
 impl World {
     /// From `sip:<name>@ims.example` to the participating function, or from the peer to the controlling one.
     pub fn request(&mut self, name: &str, method: &str, headers: &str, parts: &[(&str, String)]) -> Text {

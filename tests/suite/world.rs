@@ -210,6 +210,13 @@ impl World {
         real.lab.hss.map(|_| real.core.address())
     }
 
+    /// Moves the made-up clock on. A real one moves by itself, while the test waits for what is due.
+    pub fn lets_pass(&mut self, seconds: f64) {
+        if let Backend::Pure(simulation) = &mut self.backend {
+            simulation.pass(seconds);
+        }
+    }
+
     /// Requests go to this node from now on.
     pub fn on(&mut self, node: usize) -> &mut Self {
         self.host().node = node;

@@ -46,6 +46,7 @@ export interface Area {
   arc?: object;
   stretch?: { line?: string; from_km?: number; to_km?: number };
   follow?: { user?: string; functional_alias?: string };
+  cells?: string[];
   stale_after_s?: number;
   lapse_after_s?: number;
   buffer_m?: number;
@@ -64,7 +65,20 @@ export interface Line {
   geometry: Geometry;
 }
 
-export interface Position {
+/** A place on a railway line, where that is known. */
+export interface OnLine {
+  line?: string;
+  km?: number;
+  estimated?: boolean;
+}
+
+export interface KilometreMark {
+  km: number;
+  latitude: number;
+  longitude: number;
+}
+
+export interface Position extends OnLine {
   user: string;
   service: string;
   address: string;
@@ -74,9 +88,10 @@ export interface Position {
   speed_kmh: number | null;
   heading_deg: number | null;
   received_at: string;
+  estimate?: { latitude: number; longitude: number; uncertainty_m: number };
 }
 
-export interface Alert {
+export interface Alert extends OnLine {
   id: string;
   service: string;
   group: string | null;

@@ -1,7 +1,7 @@
 /** Numbers, times and verdicts in the words that a controller reads. */
 
 import { serverNow } from "./api";
-import type { Area, AreaKind, Criteria, Finding, Followed, Miss, Position } from "./types";
+import type { Area, AreaKind, Criteria, Finding, Followed, Miss, OnLine, Position } from "./types";
 
 export const KINDS: Record<AreaKind, string> = {
   "emergency-alert": "Emergency alert area",
@@ -37,12 +37,18 @@ export function heading(degrees: number | null): string {
   return `${Math.round(degrees)}° ${["N", "NE", "E", "SE", "S", "SW", "W", "NW"][Math.round(degrees / 45) % 8]}`;
 }
 
+export function kilometrePoint({ line, km, estimated }: OnLine): string | undefined {
+  if (line === undefined || km === undefined) return undefined;
+  return `line ${line}, km ${km.toFixed(1)}${estimated ? " (estimated)" : ""}`;
+}
+
 export function place(area: Area): string {
   const width = area.buffer_m ? distance(area.buffer_m) : "";
   const { stretch, follow, geometry } = area;
   if (stretch) return `${stretch.line}, km ${stretch.from_km} to ${stretch.to_km}, ${width} each side`;
   if (follow) return `${width} around ${follow.user ?? `the holders of ${follow.functional_alias}`}`;
   if (area.arc) return "Ellipsoid arc";
+  if (area.cells) return count(area.cells.length, "radio cell");
   if (geometry?.type.endsWith("Point")) return `Circle of radius ${width}`;
   if (geometry?.type.endsWith("LineString")) return `Corridor, ${width} each side`;
   return width ? `Polygon, widened by ${width}` : "Polygon";
@@ -83,9 +89,10 @@ export function reason(miss: Miss, finding: Finding, client: Position, area?: Ar
   const needs = (criterion: keyof Criteria): string => `Needs ${demands(area?.criteria)[criterion] ?? criterion}`;
   switch (miss) {
     case "outside":
+      if (area?.cells) return "Its serving cell is none of the area's";
       return `${finding.distance_m === undefined ? "Far" : distance(finding.distance_m)} outside`;
     case "no_position":
-      return "No position is known";
+      return area?.cells ? "Its serving cell is not known" : "No position is known";
     case "coarse_fix":
       return `The fix is good to ${distance(client.accuracy_m ?? 0)} only, too coarse to enter an alert area`;
     case "validity":

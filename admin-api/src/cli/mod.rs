@@ -26,12 +26,14 @@ use self::report::Bar;
 use crate::{
     database::{self, begin_change},
     extract::by_name,
+    import::FileOptions,
     openapi,
     provisioning::{represent, store},
     resources::{
         areas::{export, import, replay},
         audit,
         configuration::{self, Configuration, sheet},
+        lines,
         tokens::{self, NewToken},
     },
     role::Role,
@@ -84,6 +86,17 @@ enum Command {
         file: PathBuf,
         #[command(flatten)]
         options: import::Options,
+        #[command(flatten)]
+        file_options: FileOptions,
+    },
+    /// Import railway lines, from any format that `import` takes.
+    ImportLines {
+        /// The file, or - for standard input.
+        file: PathBuf,
+        #[command(flatten)]
+        options: lines::import::Options,
+        #[command(flatten)]
+        file_options: FileOptions,
     },
     /// Import users and memberships from CSV, xlsx or ods.
     ImportUsers {
@@ -286,13 +299,25 @@ impl Cli {
                     report::differences,
                 )
             }
-            Command::Import { file, options } => {
+            Command::Import { file, options, file_options } => {
                 let (bar, bytes) = (Bar::new(), read(file)?);
-                let import =
-                    async |database: &_| import::import(database, bytes.into(), options.clone(), &bar).await;
+                let import = async |database: &_| {
+                    import::import(database, bytes.into(), options.clone(), file_options.clone(), &bar).await
+                };
                 self.show(
                     &self.audited(on_file("import", file, options.dry_run), import).await?,
                     report::imported,
+                )
+            }
+            Command::ImportLines { file, options, file_options } => {
+                let (bar, bytes) = (Bar::new(), read(file)?);
+                let import = async |database: &_| {
+                    lines::import::import(database, bytes.into(), options.clone(), file_options.clone(), &bar)
+                        .await
+                };
+                self.show(
+                    &self.audited(on_file("import-lines", file, options.dry_run), import).await?,
+                    report::imported_lines,
                 )
             }
             Command::Export { format: Format::Geojson } => {

@@ -6,9 +6,13 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use mcx_geodata::Understood;
 use serde_json::Value;
 
-use crate::resources::{
-    areas::{import::Imported, replay::Notice},
-    configuration::{Action, Difference, Outcome, Progress},
+use crate::{
+    import::Skipped,
+    resources::{
+        areas::{import::Imported, replay::Notice},
+        configuration::{Action, Difference, Outcome, Progress},
+        lines::import::ImportedLines,
+    },
 };
 
 /// More changes than this are only counted. A dry run is asked for to see them all.
@@ -104,11 +108,40 @@ fn understood(file: &Understood, noun: &str) -> String {
         .collect()
 }
 
+fn extent(extent: Option<[f64; 4]>) -> String {
+    let words = |[west, south, east, north]: [f64; 4]| {
+        format!("extent: latitude {south:.5} to {north:.5}, longitude {west:.5} to {east:.5}\n")
+    };
+    extent.map(words).unwrap_or_default()
+}
+
+fn skipped(all: &[Skipped]) -> String {
+    let words = |skipped: &Skipped| {
+        let name = skipped.name.as_ref().map(|name| format!(" {name:?}")).unwrap_or_default();
+        format!("skipped feature {}{name}: {}\n", skipped.feature, skipped.reason)
+    };
+    all.iter().map(words).collect()
+}
+
+pub fn imported_lines(result: &ImportedLines) -> String {
+    let ImportedLines { imported, replaced, connections, .. } = result;
+    let connections = match connections {
+        0 => "connections are inferred".to_owned(),
+        count => format!("{count} connections"),
+    };
+    format!(
+        "{}{}{}{}{imported} lines imported ({replaced} replaced), {} features skipped, {connections}{}\n",
+        understood(&result.file, "features"),
+        extent(result.extent),
+        skipped(&result.skipped),
+        warnings(&result.warnings),
+        result.skipped.len(),
+        dry(result.dry_run)
+    )
+}
+
 pub fn imported(result: &Imported) -> String {
-    let mut text = understood(&result.file, "features");
-    if let Some([west, south, east, north]) = result.extent {
-        text += &format!("extent: latitude {south:.5} to {north:.5}, longitude {west:.5} to {east:.5}\n");
-    }
+    let mut text = understood(&result.file, "features") + &extent(result.extent);
     text += &format!("source: {}\n", result.source);
     for (verb, areas) in [("replaces", &result.replacing), ("deletes", &result.deleted)] {
         for area in areas.iter().filter(|_| result.dry_run || areas.len() <= MOST_WHEN_APPLIED) {
@@ -119,14 +152,7 @@ pub fn imported(result: &Imported) -> String {
             );
         }
     }
-    let skipped: String = result
-        .skipped
-        .iter()
-        .map(|skipped| {
-            let name = skipped.name.as_ref().map(|name| format!(" {name:?}")).unwrap_or_default();
-            format!("skipped feature {}{name}: {}\n", skipped.feature, skipped.reason)
-        })
-        .collect();
+    let skipped = skipped(&result.skipped);
     let deleted =
         if result.deleted.is_empty() { String::new() } else { format!(", {} deleted", result.deleted.len()) };
     format!(
@@ -146,8 +172,15 @@ pub fn notices(notices: &[Notice], fixes: usize) -> String {
             (if notice.entered { "entry" } else { "exit " }, notice.kind.map_or("", |kind| kind.name()));
         let group = notice.group.as_ref().map(|group| format!(" of group {group}")).unwrap_or_default();
         let area = notice.area.as_deref().unwrap_or_default();
+        let estimated = if notice.estimated == Some(true) { " (estimated)" } else { "" };
+        let place = notice
+            .line
+            .as_ref()
+            .zip(notice.km)
+            .map(|(line, km)| format!(" at line {line}, km {km:.1}{estimated}"));
+        let place = place.unwrap_or_default();
         format!(
-            "{} fix {fix:>5} {latitude:.5},{longitude:.5} {verb} {kind} area {area}{group}\n",
+            "{} fix {fix:>5} {latitude:.5},{longitude:.5} {verb} {kind} area {area}{group}{place}\n",
             time.format("%F %T%.3f")
         )
     };

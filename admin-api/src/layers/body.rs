@@ -23,13 +23,14 @@ const MIB: usize = 1 << 20;
 /// The limit of a route that takes a few fields. A body that is no larger never waits for its turn.
 const SMALL: usize = 64 * KIB;
 /// These take a file, a geometry or a list of members.
-const LARGE_ROUTES: [&str; 7] = [
+const LARGE_ROUTES: [&str; 8] = [
     "/areas/import",
     "/areas/{id}",
     "/configuration",
     "/configuration/users",
     "/functional-aliases/{id}",
     "/groups/{id}",
+    "/lines/import",
     "/lines/{id}",
 ];
 /// Parsed JSON may take so many times the memory of the largest body.
@@ -41,6 +42,7 @@ fn limit_of(path: &str, largest: usize) -> usize {
         _ if LARGE_ROUTES.contains(&path) => largest,
         // A user lists groups.
         "/users/{id}" => MIB,
+        "/positions" => 4 * MIB,
         _ => SMALL,
     }
 }

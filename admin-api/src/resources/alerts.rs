@@ -3,8 +3,7 @@
 use axum::{Json, extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use mcx_model::{Group, Id, Order, User};
-use mcx_wire::{Service, Uri};
-use sea_orm::ConnectionTrait;
+use mcx_wire::{Service, Uri, location::Fix};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -36,6 +35,15 @@ struct Alert {
     functional_alias: Option<Uri>,
     latitude: Option<f64>,
     longitude: Option<f64>,
+    /// The railway line that this place is on, if it is on one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Id>)]
+    line: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    km: Option<f64>,
+    #[serde(skip_serializing)]
+    #[schema(ignore)]
+    fix: Option<Fix>,
     /// Of an ad hoc alert.
     criteria: Option<String>,
     raised_at: DateTime<Utc>,
@@ -49,7 +57,7 @@ struct Alert {
 
 listing!(Alerts = Listing {
     from: "SELECT id, service, \"group\", group_uri, originator, originator_uri, organization, functional_alias, criteria, raised_at, ended_at,
-            location->'fix'->'latitude' AS latitude, location->'fix'->'longitude' AS longitude, cancellation->>'by' AS cancelled_by,
+            location->'fix' AS fix, location->'fix'->'latitude' AS latitude, location->'fix'->'longitude' AS longitude, cancellation->>'by' AS cancelled_by,
             CASE WHEN ended_at IS NULL THEN 'outstanding' WHEN cancellation IS NULL THEN 'superseded' ELSE 'cancelled' END AS state FROM alerts",
     item: "to_jsonb(t) || (SELECT jsonb_build_object('recipients', count(*), 'delivered', count(delivered_at)) FROM deliveries WHERE alert = t.id AND \"user\" <> t.originator)",
     filters: &[
@@ -68,18 +76,30 @@ listing!(Alerts = Listing {
 #[utoipa::path(get, path = "/alerts", tag = "alerts", params(Alerts), responses((status = 200, description = "A page.", body = Page<Alert>)))]
 async fn list_alerts(State(app): State<App>, query: ListQuery) -> Result<Json<Page<Alert>>> {
     let query = if query.has("state") { query } else { query.with("state", "outstanding") };
-    Alerts::LIST.page(&app.database, &query).await.map(Json)
+    page(&app, &query, None).await.map(Json)
 }
 
-async fn find(database: &impl ConnectionTrait, id: &Id) -> Result<Alert> {
-    let mut page = Alerts::LIST.page_where(database, &ListQuery::default(), Some(("t.id = $", id))).await?;
+async fn page(app: &App, query: &ListQuery, scope: Option<(&str, &str)>) -> Result<Page<Alert>> {
+    let mut page: Page<Alert> = Alerts::LIST.page_where(&app.database, query, scope).await?;
+    if page.items.iter().any(|alert| alert.fix.is_some()) {
+        let network = app.railway.network(&app.database).await?;
+        for alert in &mut page.items {
+            let place = alert.fix.and_then(|fix| network.place_of(&fix));
+            (alert.line, alert.km) = place.map(|place| (place.line.to_string(), place.km)).unzip();
+        }
+    }
+    Ok(page)
+}
+
+async fn find(app: &App, id: &Id) -> Result<Alert> {
+    let mut page = page(app, &ListQuery::default(), Some(("t.id = $", id))).await?;
     page.items.pop().ok_or_else(|| Problem::not_found("alert", id))
 }
 
 /// Read one alert
 #[utoipa::path(get, path = "/alerts/{id}", tag = "alerts", params(("id" = Id, Path)), responses((status = 200, description = "The alert.", body = Alert)))]
 async fn get_alert(State(app): State<App>, Path(id): Path<Id>) -> Result<Json<Alert>> {
-    find(&app.database, &id).await.map(Json)
+    find(&app, &id).await.map(Json)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -104,7 +124,7 @@ async fn raise_alert(
     store::require_named::<User>(&app.database, "originator", &originator).await?;
     let id = orders::carry_out(&app.database, &Order::RaiseAlert { service, group, originator }).await?;
     let id = id.ok_or_else(|| Problem::internal("the node named no alert"))?;
-    Ok((StatusCode::CREATED, Json(find(&app.database, &id).await?)))
+    Ok((StatusCode::CREATED, Json(find(&app, &id).await?)))
 }
 
 /// Cancel an alert
@@ -112,9 +132,9 @@ async fn raise_alert(
 /// Everybody who was due to hear it is told, and so is the client that raised it. An alert that has ended stays as it is.
 #[utoipa::path(post, path = "/alerts/{id}/cancel", tag = "alerts", params(("id" = Id, Path)), responses((status = 200, description = "It has ended.", body = Alert)))]
 async fn cancel_alert(State(app): State<App>, Path(id): Path<Id>) -> Result<Json<Alert>> {
-    find(&app.database, &id).await?;
+    find(&app, &id).await?;
     orders::carry_out(&app.database, &Order::CancelAlert { alert: id.clone() }).await?;
-    find(&app.database, &id).await.map(Json)
+    find(&app, &id).await.map(Json)
 }
 
 /// One client's knowledge of an alert.
@@ -162,7 +182,7 @@ async fn list_recipients(
     Path(id): Path<Id>,
     query: ListQuery,
 ) -> Result<Json<Page<Recipient>>> {
-    find(&app.database, &id).await?;
+    find(&app, &id).await?;
     Recipients::LIST.page_where(&app.database, &query, Some(("t.alert = $", &id))).await.map(Json)
 }
 

@@ -17,9 +17,10 @@ use crate::{
 };
 
 /// The routes that show where somebody is.
-const WITH_POSITIONS: [&str; 7] = [
+const WITH_POSITIONS: [&str; 8] = [
     "/users/{id}/location",
     "/users/{id}/track",
+    "/users/{id}/way-ahead",
     "/positions",
     "/occupants",
     "/followed",

@@ -2,7 +2,9 @@
 
 use axum::{Json, extract::Query, extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
+use mcx_geofence::{Geometry, Point};
 use mcx_model::{Id, Order, User};
+use mcx_rail::{KilometrePoint, Match, Network, Observation, Train};
 use mcx_wire::{Service, Uri, location::Fix};
 use sea_orm::ConnectionTrait;
 use serde::{Deserialize, Serialize};
@@ -10,15 +12,20 @@ use utoipa::IntoParams;
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
+use super::ground;
 use crate::{
     database::{row, sql},
     error::{Problem, Result},
     extract::{Body, Path},
-    listing::{BY_SERVICE, BY_USER, Filter, ListQuery, Listing, Page, ROW, list, listing},
+    listing::{BY_SERVICE, BY_USER, Filter, ListQuery, Listing, Page, ROW, listing},
     orders,
     provisioning::store,
     state::App,
 };
+
+/// A moving train whose fix is older than this is shown where it is estimated to be.
+const FRESH_S: f64 = 5.0;
+const WAY_AHEAD_S: f64 = 60.0;
 
 /// A client's position. Speed and heading are as reported, or else derived.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -36,7 +43,28 @@ pub struct Position {
     heading_deg: Option<f32>,
     /// When the client says that the fix was taken.
     time: Option<DateTime<Utc>>,
-    received_at: DateTime<Utc>,
+    pub received_at: DateTime<Utc>,
+    /// The railway line that the client is on, if it is on one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Id>)]
+    line: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    km: Option<f64>,
+    /// Whether `line` and `km` are an estimate, for a moving train whose last fix is 5 s to 10 minutes old.
+    /// All other fields are always those of that fix.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    estimated: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
+    estimate: Option<Estimate>,
+}
+
+/// Where a train is if it has kept its speed. Beyond a junction, it is one of the places where it may be.
+#[derive(Debug, Serialize, ToSchema)]
+struct Estimate {
+    latitude: f64,
+    longitude: f64,
+    /// How far along the track that may be out at a steady speed. A train that brakes is further back.
+    uncertainty_m: f64,
 }
 
 impl Position {
@@ -44,6 +72,44 @@ impl Position {
         let &Self { latitude, longitude, accuracy_m, speed_kmh, heading_deg, time, .. } = self;
         Fix { latitude, longitude, altitude_m: None, accuracy_m, speed_kmh, heading_deg, time }
     }
+
+    fn matched(&self, network: &Network) -> Option<Match> {
+        Match::after(None, network, Observation::stored(self.fix(), self.received_at))
+    }
+
+    /// Adds its line and kilometre point: at the time of its fix, or else at `now`.
+    fn put_on_line(&mut self, network: &Network, now: Option<DateTime<Utc>>) {
+        let matched = self.matched(network);
+        let Some(train) = matched.as_ref().and_then(|matched| Train::new(network, matched)) else { return };
+        let estimate = now.and_then(|now| train.estimate(now, FRESH_S));
+        let place = estimate.as_ref().map_or_else(|| train.place(), |estimate| estimate.places[0].clone());
+        (self.line, self.km, self.estimated) =
+            (Some(place.line.to_string()), Some(place.km), Some(estimate.is_some()));
+        let Point { latitude, longitude } = place.point;
+        self.estimate =
+            estimate.map(|estimate| Estimate { latitude, longitude, uncertainty_m: estimate.uncertainty_m });
+    }
+}
+
+/// Where a train most probably is at `now`, if it is being carried on from that fix.
+pub fn estimated_place(
+    network: &Network,
+    fix: Fix,
+    received: DateTime<Utc>,
+    now: DateTime<Utc>,
+) -> Option<KilometrePoint> {
+    let matched = Match::after(None, network, Observation::stored(fix, received))?;
+    Train::new(network, &matched)?.estimate(now, FRESH_S)?.places.into_iter().next()
+}
+
+async fn put_on_lines(
+    app: &App,
+    mut page: Page<Position>,
+    now: Option<DateTime<Utc>>,
+) -> Result<Json<Page<Position>>> {
+    let network = app.railway.network(&app.database).await?;
+    page.items.iter_mut().for_each(|position| position.put_on_line(&network, now));
+    Ok(Json(page))
 }
 
 pub async fn last_position(
@@ -77,11 +143,44 @@ async fn get_location(
     Path(id): Path<Id>,
     Query(query): Query<InService>,
 ) -> Result<Json<Position>> {
-    store::require::<User>(&app.database, &id).await?;
-    let position = last_position(&app.database, &id, query.service).await?;
-    position
-        .map(Json)
-        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format!("user {id} has reported no position")))
+    let mut position = known_position(&app, &id, query.service).await?;
+    position.put_on_line(&*app.railway.network(&app.database).await?, Some(Utc::now()));
+    Ok(Json(position))
+}
+
+async fn known_position(app: &App, user: &Id, service: Option<Service>) -> Result<Position> {
+    store::require::<User>(&app.database, user).await?;
+    let none = || Problem::new(StatusCode::NOT_FOUND, format!("user {user} has reported no position"));
+    last_position(&app.database, user, service).await?.ok_or_else(none)
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(examples(json!({"geometry": {"type": "MultiLineString", "coordinates": [[[4.4844, 50.8986], [4.5128, 50.8986]]]}})))]
+struct WayAhead {
+    /// A `MultiLineString`. It is empty for a client that stands, or is on no track.
+    geometry: Geometry,
+}
+
+/// Read a train's way ahead
+///
+/// All the track that it can get to, from its last fix until a minute from now.
+#[utoipa::path(get, path = "/users/{id}/way-ahead", tag = "live", params(("id" = Id, Path), InService),
+    responses((status = 200, description = "The ways.", body = WayAhead)))]
+async fn get_way_ahead(
+    State(app): State<App>,
+    Path(id): Path<Id>,
+    Query(query): Query<InService>,
+) -> Result<Json<WayAhead>> {
+    let position = known_position(&app, &id, query.service).await?;
+    let network = app.railway.network(&app.database).await?;
+    let matched = position.matched(&network);
+    let train = matched.as_ref().and_then(|matched| Train::new(&network, matched));
+    let ways = train.map(|train| train.way_ahead(Utc::now(), WAY_AHEAD_S)).unwrap_or_default();
+    let positions =
+        |way: Vec<Point>| way.into_iter().map(|point| vec![point.longitude, point.latitude]).collect();
+    Ok(Json(WayAhead {
+        geometry: Geometry::MultiLineString { coordinates: ways.into_iter().map(positions).collect() },
+    }))
 }
 
 const SINCE: Filter =
@@ -105,12 +204,23 @@ async fn list_track(
     query: ListQuery,
 ) -> Result<Json<Page<Position>>> {
     store::require::<User>(&app.database, &id).await?;
-    Track::LIST.page_where(&app.database, &query, Some((BY_USER.condition, &id))).await.map(Json)
+    put_on_lines(
+        &app,
+        Track::LIST.page_where(&app.database, &query, Some((BY_USER.condition, &id))).await?,
+        None,
+    )
+    .await
 }
 
-list! {
-    /// List the last position of every client
-    list_positions, "/positions", "live", Position, Positions = Listing { from: "SELECT * FROM positions", item: ROW, filters: &[BY_USER, BY_SERVICE, SINCE] }
+listing!(
+    Positions =
+        Listing { from: "SELECT * FROM positions", item: ROW, filters: &[BY_USER, BY_SERVICE, SINCE] }
+);
+
+/// List the last position of every client
+#[utoipa::path(get, path = "/positions", tag = "live", params(Positions), responses((status = 200, description = "A page.", body = Page<Position>)))]
+async fn list_positions(State(app): State<App>, query: ListQuery) -> Result<Json<Page<Position>>> {
+    put_on_lines(&app, Positions::LIST.page(&app.database, &query).await?, Some(Utc::now())).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -137,8 +247,9 @@ async fn request_location(
 
 pub fn router() -> OpenApiRouter<App> {
     OpenApiRouter::new()
-        .routes(routes!(get_location))
+        .routes(routes!(get_location, ground::put_location))
+        .routes(routes!(get_way_ahead))
         .routes(routes!(list_track))
-        .routes(routes!(list_positions))
+        .routes(routes!(list_positions, ground::post_positions))
         .routes(routes!(request_location))
 }

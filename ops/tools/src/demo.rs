@@ -1,6 +1,6 @@
 //! The railway story, played through REST and real SIP by the reference client.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use mcx_geofence::{Geometry, Point};
@@ -19,6 +19,8 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const SPEED_KMH: f64 = 160.0;
 /// The time between two fixes, on the trains' clocks.
 const STEP_S: i64 = 2;
+/// Between these metres along the line there is radio coverage, but no satellite is seen.
+const TUNNEL_M: Range<f64> = 14_000.0..18_000.0;
 
 /// A client, and its place on the line if it is a train.
 struct Actor<'l> {
@@ -160,7 +162,9 @@ impl<'l> Actor<'l> {
             time: Some(self.clock),
             ..Fix::default()
         };
-        self.ue.with(|client| client.move_to(fix, self.clock));
+        if !TUNNEL_M.contains(&self.metres) {
+            self.ue.with(|client| client.move_to(fix, self.clock));
+        }
         fix
     }
 
@@ -202,6 +206,32 @@ fn provision(api: &Api, configuration: &Value) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn warned_in_the_tunnel(api: &Api, train: &mut Actor<'_>) -> Result<()> {
+    train.ue.with(|client| client.clear_emergency());
+    train.drive_to(TUNNEL_M.start / 1000.0 - 0.1)?;
+    println!("   {:<11} sends no more fixes", train.name);
+    train.sees("the warning in the tunnel", |event| {
+        matches!(event, Event::Received(Received::AlertArea { inside: true, .. }))
+    })?;
+    let is_of_flood = |event: &Value| event["data"]["area"] == "flood";
+    let mut entry = wait_until("its event", PATIENCE, || {
+        Ok(api.items("/events?type=mcx.area.entered")?.into_iter().find(is_of_flood))
+    })?;
+    let data = entry["data"].take();
+    let km = data["km"].as_f64().context("the entry has no kilometre point")?;
+    let flood = api.get("/areas/flood")?["stretch"]["from_km"].as_f64().context("the flood is no stretch")?;
+    let ahead_s = (flood - km) / SPEED_KMH * 3600.0;
+    println!(
+        "   GET /api/v1/events: warned at line {}, km {km:.1}, estimated {}: {ahead_s:.0} s before the flood",
+        data["line"], data["estimated"]
+    );
+    ensure!(
+        data["estimated"] == true && ahead_s >= 54.0,
+        "the warning should come in time, and by an estimate"
+    );
+    train.has_receipt(true)
 }
 
 fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<Vec<Actor<'l>>> {
@@ -287,6 +317,15 @@ fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<Vec<Actor<'l>>> {
         !opposite.seen.iter().any(|event| matches!(event, Event::Received(Received::AlertArea { .. }))),
         "train 902 was notified"
     );
+
+    println!(
+        "\n9. Train 4711 runs on, past the junction and round the curve, into a tunnel where it has no fix. The track is flooded at km 17."
+    );
+    warned_in_the_tunnel(&api, &mut first)?;
+    controller.hears_alert(true, &driver)?;
+    first.ue.with(|client| client.cancel(Cancel::default()))?;
+    first.has_receipt(false)?;
+    controller.hears_alert(false, &driver)?;
     println!("\nEvery step happened.");
     Ok(vec![controller, first, opposite, late])
 }
@@ -297,9 +336,9 @@ pub fn run(once: bool) -> Result<()> {
     let configuration: Value = serde_json::from_str(CONFIGURATION)?;
     let line = serde_json::from_value::<Geometry>(configuration["lines"]["valley-line"]["geometry"].clone())?
         .chainage()?;
-    println!("\n1. The operator provisions users, a group, a line and two areas.");
+    println!("\n1. The operator provisions users, a group, a line with a branch, and three areas.");
     provision(&lab.client(), &configuration)?;
-    let areas = || Ok(lab.rpc("node0", &["mcx.status"])?.contains("areas: 2").then_some(()));
+    let areas = || Ok(lab.rpc("node0", &["mcx.status"])?.contains("areas: 3").then_some(()));
     wait_until("the node to have the areas", PATIENCE, areas)?;
     let mut actors =
         story(&lab, &line).inspect_err(|_| eprintln!("The node's log:\n{}", lab.log("node0")))?;
@@ -315,7 +354,7 @@ pub fn run(once: bool) -> Result<()> {
     );
     if !once {
         println!(
-            "\nThe trains keep running, and raise an alert at each approach to the landslide. Ctrl-C ends the demo."
+            "\nThe trains keep running, and raise an alert at each approach to the landslide or the flood. Ctrl-C ends the demo."
         );
     }
     while !once && !INTERRUPTED.load(Relaxed) {

@@ -521,9 +521,9 @@ impl Engine {
     fn take_reports(&mut self, host: &mut impl Host) -> bool {
         let (now, mut taken) = (self.clock.now(host.uptime()), 0);
         while taken < REPORTS_PER_TURN
-            && let Some(PlainReport { service, sender, located, slot }) = host.next_report()
+            && let Some(PlainReport { service, sender, sighting, slot }) = host.next_report()
         {
-            *slot = self.server.handle_report(*slot, service, sender, located, now);
+            *slot = self.server.handle_report(*slot, service, sender, sighting, now);
             taken += 1;
         }
         self.collect(host);

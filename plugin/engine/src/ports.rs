@@ -5,7 +5,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use mcx_model::{Id, Services};
-use mcx_procedures::{Change, Event, GroupMark, Located, Position, Slot, Stamp, Ticket, Write};
+use mcx_procedures::{Change, Event, GroupMark, Position, Sighting, Slot, Stamp, Ticket, Write};
 use mcx_wire::{Outgoing, Response, Service, Time, Uri, request::Request};
 use serde::{Deserialize, Serialize};
 
@@ -63,7 +63,7 @@ pub enum Input {
 pub struct PlainReport<'h> {
     pub service: Service,
     pub sender: &'h Uri,
-    pub located: Option<Located>,
+    pub sighting: Sighting,
     /// Kept by the host for the sender's next report in this service, and reset by [`Host::admit`].
     pub slot: &'h mut Slot,
 }

@@ -4,7 +4,10 @@ use mcx_wire::Uri;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Miss, Subject};
+use crate::{Miss, Subject, angle_between};
+
+/// A client whose course differs from a corridor's by more is crossing it, and goes neither forward nor backward.
+const ALONG_DEG: f64 = 60.0;
 
 /// All that are given must hold. Speed, heading and direction gate the entry only.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -56,6 +59,14 @@ pub struct HeadingSector {
 pub enum Direction {
     Forward,
     Backward,
+}
+
+impl Direction {
+    /// Whether a course goes this way along a corridor whose own direction is `line_deg`.
+    pub(crate) fn is_that_of(self, course_deg: f64, line_deg: f64) -> bool {
+        let wanted_deg = if self == Self::Forward { line_deg } else { line_deg + 180.0 };
+        angle_between(course_deg, wanted_deg) <= ALONG_DEG
+    }
 }
 
 impl Criteria {
@@ -125,10 +136,7 @@ impl Criteria {
             holds(heading, &|degrees| (degrees - sector.from).rem_euclid(360.0) <= width)
         };
         let along = |direction: Direction| {
-            let sign = if direction == Direction::Forward { 1.0 } else { -1.0 };
-            holds(heading, &|degrees| {
-                line_deg.is_none_or(|line| sign * (degrees - line).to_radians().cos() >= 0.0)
-            })
+            holds(heading, &|degrees| line_deg.is_none_or(|line| direction.is_that_of(degrees, line)))
         };
         missed([
             (self.speed_kmh.is_none_or(in_range), Miss::SpeedKmh),

@@ -161,24 +161,7 @@ impl Geometry {
     pub fn point_along(chainage: &[(Point, f64)], metres: f64) -> Point {
         let next = chainage.partition_point(|&(_, along)| along < metres).clamp(1, chainage.len() - 1);
         let ((a, start), (b, end)) = (chainage[next - 1], chainage[next]);
-        a.towards(b, if end > start { (metres - start) / (end - start) } else { 0.0 })
-            .near(Point::new(0.0, 0.0))
-    }
-
-    /// The part of a `LineString` between two shares of its length, running from `from` to `to`.
-    pub fn stretch(&self, from: f64, to: f64) -> Result<Self, InvalidGeometry> {
-        let chainage = self.chainage()?;
-        let length = chainage[chainage.len() - 1].1;
-        let (near, far) = (from.min(to) * length, from.max(to) * length);
-        let at = |metres| Self::point_along(&chainage, metres);
-        let between =
-            chainage.iter().filter(|&&(_, along)| near < along && along < far).map(|&(vertex, _)| vertex);
-        let mut coordinates: Vec<_> =
-            [at(near)].into_iter().chain(between).chain([at(far)]).map(position).collect();
-        if from > to {
-            coordinates.reverse();
-        }
-        Ok(Self::LineString { coordinates })
+        a.towards(b, if end > start { (metres - start) / (end - start) } else { 0.0 }).on_map()
     }
 }
 

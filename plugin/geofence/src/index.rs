@@ -27,17 +27,24 @@ impl<K> Default for Index<K> {
 }
 
 impl<K: Clone + PartialEq> Index<K> {
-    fn pieces(key: &K, shape: &Shape) -> impl Iterator<Item = Piece<K>> {
-        let boxes = shape.cover().into_iter().flat_map(Bounds::on_map);
-        boxes.map(|bounds| Piece::new(bounds.envelope().into(), key.clone()))
+    fn pieces(key: &K, bounds: Bounds) -> impl Iterator<Item = Piece<K>> {
+        bounds.on_map().map(|bounds| Piece::new(bounds.envelope().into(), key.clone()))
     }
 
     pub fn insert(&mut self, key: &K, shape: &Shape) {
-        Self::pieces(key, shape).for_each(|piece| self.0.insert(piece));
+        shape.cover().into_iter().for_each(|bounds| self.insert_box(key, bounds));
     }
 
     pub fn remove(&mut self, key: &K, shape: &Shape) {
-        Self::pieces(key, shape).for_each(|piece| drop(self.0.remove(&piece)));
+        shape.cover().into_iter().for_each(|bounds| self.remove_box(key, bounds));
+    }
+
+    pub fn insert_box(&mut self, key: &K, bounds: Bounds) {
+        Self::pieces(key, bounds).for_each(|piece| self.0.insert(piece));
+    }
+
+    pub fn remove_box(&mut self, key: &K, bounds: Bounds) {
+        Self::pieces(key, bounds).for_each(|piece| drop(self.0.remove(&piece)));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -96,10 +103,10 @@ impl<K: Clone + Eq + Hash> Grid<K> {
         self.0.get(&cell).into_iter().flatten()
     }
 
-    /// The cells whose points may be within `reach_m` of `shape`, each once.
-    pub fn cells_near(&self, shape: &Shape, reach_m: f64) -> Vec<Cell> {
+    /// The cells whose points may be within `reach_m` of the boxes in `cover`, each once.
+    pub fn cells_near(&self, cover: Vec<Bounds>, reach_m: f64) -> Vec<Cell> {
         let mut cells = HashSet::default();
-        for bounds in shape.cover().into_iter().flat_map(|bounds| bounds.widened(reach_m).on_map()) {
+        for bounds in cover.into_iter().flat_map(|bounds| bounds.widened(reach_m).on_map()) {
             let ((west, south), (east, north)) =
                 (cell(bounds.west, bounds.south), cell(bounds.east, bounds.north));
             if i64::from(east - west + 1) * i64::from(north - south + 1) > self.0.len() as i64 {

@@ -23,6 +23,11 @@ pub(crate) fn short_way(degrees: f64) -> f64 {
     if degrees.abs() <= 180.0 { degrees } else { (degrees + 180.0).rem_euclid(360.0) - 180.0 }
 }
 
+/// The angle between two bearings, 0 to 180 degrees.
+pub fn angle_between(one_deg: f64, other_deg: f64) -> f64 {
+    short_way(one_deg - other_deg).abs()
+}
+
 impl Point {
     pub fn new(longitude: f64, latitude: f64) -> Self {
         Self { longitude, latitude }
@@ -62,9 +67,14 @@ impl Point {
     }
 
     /// The same place, with the longitude that is nearest to `reference` in the plane.
-    pub(crate) fn near(self, reference: Self) -> Self {
+    pub fn near(self, reference: Self) -> Self {
         let difference = self.longitude - reference.longitude;
         self.shifted(((short_way(difference) - difference) / 360.0).round() * 360.0)
+    }
+
+    /// The same place, with a longitude from -180 to 180.
+    pub fn on_map(self) -> Self {
+        Self::new(short_way(self.longitude), self.latitude)
     }
 
     pub(crate) fn shifted(self, degrees: f64) -> Self {
@@ -81,7 +91,7 @@ impl Point {
 }
 
 /// The length of a degree of longitude and of latitude.
-pub(crate) fn metres_per_degree(latitude: f64) -> [f64; 2] {
+pub fn metres_per_degree(latitude: f64) -> [f64; 2] {
     let (sin, cos) = latitude.to_radians().sin_cos();
     let w = 1.0 - ECCENTRICITY_SQUARED * sin * sin;
     let normal = EQUATORIAL_RADIUS_M.to_radians() / w.sqrt();

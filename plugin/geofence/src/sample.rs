@@ -34,6 +34,11 @@ pub fn is_usable(fix: &Fix) -> bool {
     is_on_earth && !is_zero
 }
 
+/// Whether it states an error that satellites do not have.
+pub fn is_coarse(fix: &Fix) -> bool {
+    coarse_error_m(fix).is_some()
+}
+
 /// The stated error of a coarse fix, or `None` for an ordinary one.
 pub(crate) fn coarse_error_m(fix: &Fix) -> Option<f64> {
     fix.accuracy_m.filter(|&metres| metres > COARSE_M).map(f64::from)

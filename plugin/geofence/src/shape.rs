@@ -143,6 +143,11 @@ impl Shape {
             .filter(|&(_, distance)| distance <= reach_m)
     }
 
+    /// A quick test that is never false if the shape is within `metres`.
+    pub fn may_be_within(&self, point: Point, metres: f64) -> bool {
+        Bounds::of(&[point]).widened(metres + self.buffer_m).shifts_onto(self.bounds).next().is_some()
+    }
+
     pub fn contains(&self, point: Point) -> bool {
         self.encloses(point) || (self.buffer_m > 0.0 && self.nearest_edge(point, self.buffer_m).is_some())
     }
@@ -183,5 +188,24 @@ impl Shape {
             touched = touched || edges_cross(path, edge) || edge.into_iter().any(in_buffer);
         });
         touched
+    }
+
+    /// The share of the straight path between two points at which it first touches the shape, to half a metre.
+    pub fn entry_on(&self, from: Point, to: Point) -> Option<f64> {
+        let to = to.near(from);
+        let is_near =
+            Bounds::of(&[from, to]).widened(self.buffer_m).shifts_onto(self.bounds).next().is_some();
+        if !is_near || !self.meets_path(from, to) {
+            return None;
+        }
+        if self.contains(from) {
+            return Some(0.0);
+        }
+        let (mut outside, mut inside, length_m) = (0.0, 1.0, from.distance_m(to));
+        while (inside - outside) * length_m > 0.5 {
+            let middle = (outside + inside) / 2.0;
+            if self.meets_path(from, from.towards(to, middle)) { inside = middle } else { outside = middle }
+        }
+        Some(inside)
     }
 }

@@ -1,12 +1,12 @@
 //! The client that an area judges, and the reasons why it may not be in.
 
-use mcx_wire::Uri;
+use mcx_wire::{Uri, location::CellId};
 use serde::Serialize;
 
-use crate::{Bounds, Point, Track};
+use crate::{Point, Rails, Track};
 
 /// The fastest approach that is looked for: 600 km/h.
-pub(crate) const TOP_APPROACH_MS: f64 = 167.0;
+pub const TOP_APPROACH_MS: f64 = 167.0;
 
 /// The client being judged.
 #[derive(Debug, Clone, Copy, Default)]
@@ -14,6 +14,9 @@ pub struct Subject<'a> {
     pub track: Option<&'a Track>,
     /// The previous position, while a new fix is being judged.
     pub came_from: Option<Point>,
+    /// Present if it is on a railway track.
+    pub rails: Option<&'a dyn Rails>,
+    pub serving_cell: Option<CellId>,
     pub aliases: &'a [Uri],
     pub in_emergency: bool,
     pub group_in_emergency: bool,
@@ -25,15 +28,8 @@ impl Subject<'_> {
     /// The point that the present course reaches in `seconds`, and how far that is.
     pub(crate) fn course(&self, seconds: u32) -> Option<(Point, f64)> {
         let track = self.track.filter(|_| seconds > 0)?;
-        let metres = (f64::from(track.fix().speed_kmh?) / 3.6).min(TOP_APPROACH_MS) * f64::from(seconds);
+        let metres = track.speed_ms()?.min(TOP_APPROACH_MS) * f64::from(seconds);
         Some((track.point().moved(track.fix().heading_deg?.into(), metres), metres))
-    }
-
-    /// A box around the way that the client came, and the way that it will go in `seconds`.
-    pub fn way(&self, seconds: u32) -> Option<Bounds> {
-        let here = self.track?.point();
-        let ahead = self.course(seconds).map_or(0.0, |(_, metres)| metres);
-        Some(Bounds::of(&[here, self.came_from.unwrap_or(here).near(here)]).widened(ahead))
     }
 }
 

@@ -50,6 +50,16 @@ impl Track {
         (&self.fix).into()
     }
 
+    pub fn speed_ms(&self) -> Option<f64> {
+        self.fix.speed_kmh.map(|kmh| f64::from(kmh) / 3.6)
+    }
+
+    /// Replaces the derived speed and heading by better ones, where there are such.
+    pub fn correct_motion(&mut self, speed_ms: Option<f64>, heading_deg: Option<f64>) {
+        self.fix.speed_kmh = speed_ms.map(|speed| (speed * 3.6) as f32).or(self.fix.speed_kmh);
+        self.fix.heading_deg = heading_deg.map(|heading| heading as f32).or(self.fix.heading_deg);
+    }
+
     pub fn received(&self) -> Time {
         self.received
     }

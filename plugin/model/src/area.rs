@@ -1,9 +1,10 @@
-//! Areas, and the railway lines that they may be cut from.
+//! Areas.
 
 use std::{ops::RangeInclusive, sync::Arc};
 
 use chrono::{DateTime, Datelike, Utc};
-use mcx_geofence::{Criteria, EllipsoidArc, Fence, Geometry, Shape};
+use mcx_geofence::{Criteria, EllipsoidArc, Fence, Geometry, Lead, Shape};
+use mcx_wire::location::CellId;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -30,7 +31,7 @@ impl AreaKind {
     }
 }
 
-/// Its place is given by exactly one of `geometry`, `arc`, `stretch` and `follow`.
+/// Its place is given by exactly one of `geometry`, `arc`, `stretch`, `follow` and `cells`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[schema(examples(json!({
     "kind": "emergency-alert", "group": "yard", "buffer_m": 500,
@@ -50,6 +51,9 @@ pub struct Area {
     pub arc: Option<EllipsoidArc>,
     pub stretch: Option<Stretch>,
     pub follow: Option<Follow>,
+    /// A client is inside while its last report names one of these as its serving cell.
+    #[schema(min_items = 1, max_items = 100000)]
+    pub cells: Option<Vec<CellId>>,
     /// With `follow` only: the area is shown as stale this long after the followed user's last fix, and
     /// stays in force. 120 if absent.
     #[schema(minimum = 15, maximum = 2592000)]
@@ -68,7 +72,7 @@ pub struct Area {
     /// How long a client must be inside to have entered.
     #[schema(maximum = 86400)]
     pub dwell_s: Option<u32>,
-    /// A client also counts as in when its course reaches the area within this time.
+    /// A client also counts as in when it will reach the area within this time: along the track if it is on one, or else straight on.
     #[schema(maximum = 600)]
     pub approach_s: Option<u32>,
     /// Notify an entry and an exit when the whole area lay between two fixes.
@@ -154,16 +158,26 @@ impl Area {
         let asks_for_estimates = approach_s > 0 || self.crossing;
         Ok(Fence {
             shape: self.shape(buffer_m)?.map(Arc::new),
+            is_corridor,
+            cells: self.sorted_cells(buffer_m > 0.0 || asks_for_estimates)?,
             criteria: self.criteria.clone(),
             exit_margin_m: self.exit_margin_m,
             dwell_s,
-            approach_s,
+            lead: if asks_for_estimates { Lead::Approach(approach_s) } else { Lead::None },
             crossing: self.crossing,
             // Entering makes the client raise an alert, so doubt is not enough.
             needs_sure_entry: self.kind == AreaKind::EmergencyAlert && !asks_for_estimates,
             valid_from: self.valid_from,
             valid_until: self.valid_until,
         })
+    }
+
+    fn sorted_cells(&self, needs_shape: bool) -> Result<Box<[CellId]>, Invalid> {
+        let Some(mut cells) = self.cells.clone() else { return Ok(Box::default()) };
+        require((1..=100_000).contains(&cells.len()), "cells", "must be 1 to 100000")?;
+        require(!needs_shape, "cells", "cannot go with buffer_m, approach_s or crossing")?;
+        cells.sort_unstable();
+        Ok(cells.into())
     }
 
     /// Checks a time that counts from a followed user's last fix.
@@ -175,16 +189,17 @@ impl Area {
     }
 
     fn shape(&self, buffer_m: f64) -> Result<Option<Shape>, Invalid> {
-        let (field, shape) = match (&self.geometry, &self.arc, &self.follow) {
-            (Some(geometry), None, None) => ("geometry", Shape::new(geometry, buffer_m).map(Some)),
-            (None, Some(arc), None) => {
+        let (field, shape) = match (&self.geometry, &self.arc, &self.follow, &self.cells) {
+            (Some(geometry), None, None, None) => ("geometry", Shape::new(geometry, buffer_m).map(Some)),
+            (None, Some(arc), None, None) => {
                 ("arc", arc.geometry().and_then(|arc| Shape::new(&arc, buffer_m)).map(Some))
             }
-            (None, None, Some(_)) => ("follow", Ok(None)),
+            (None, None, Some(_), None) => ("follow", Ok(None)),
+            (None, None, None, Some(_)) => ("cells", Ok(None)),
             _ => {
                 return Err(Invalid::new(
                     "geometry",
-                    "give exactly one of geometry, arc, stretch and follow",
+                    "give exactly one of geometry, arc, stretch, follow and cells",
                 ));
             }
         };
@@ -196,50 +211,5 @@ impl Area {
             "must be above 0 for a point, a line or an area that follows",
         )?;
         Ok(shape)
-    }
-}
-
-/// A railway line with its kilometre points, which are spread evenly along its length.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[schema(examples(json!({
-    "geometry": {"type": "LineString", "coordinates": [[4.36, 50.86], [4.54, 50.89]]}, "start_km": 0
-})))]
-pub struct Line {
-    /// A `LineString`.
-    pub geometry: Geometry,
-    /// The kilometre point of the first vertex.
-    #[serde(default)]
-    pub start_km: f64,
-    /// The kilometre point of the last vertex; by default `start_km` plus the measured length.
-    pub end_km: Option<f64>,
-}
-
-impl Line {
-    /// Checks the line and gives its first and last kilometre points.
-    pub fn ends_km(&self) -> Result<(f64, f64), Invalid> {
-        Shape::new(&self.geometry, 1.0).map_err(|why| Invalid::new("geometry", why))?;
-        let chainage = self.geometry.chainage().map_err(|why| Invalid::new("geometry", why))?;
-        let length_m = chainage.last().map_or(0.0, |&(_, along)| along);
-        require(length_m > 0.0, "geometry", "the line has no length")?;
-        require(self.start_km.abs() <= 1e6, "start_km", "must be -1000000 to 1000000")?;
-        let end_km = self.end_km.unwrap_or(self.start_km + length_m / 1000.0);
-        require(
-            end_km != self.start_km && end_km.abs() <= 2e6,
-            "end_km",
-            "must differ from start_km, within 2000000",
-        )?;
-        Ok((self.start_km, end_km))
-    }
-
-    pub fn cut(&self, stretch: &Stretch) -> Result<Geometry, Invalid> {
-        let (start, end) = self.ends_km()?;
-        let share = |field, km: f64| {
-            let share = (km - start) / (end - start);
-            let range = format!("line {} runs from km {start} to km {end:.3}", stretch.line);
-            require((-1e-9..=1.0 + 1e-9).contains(&share), field, &range).map(|()| share.clamp(0.0, 1.0))
-        };
-        let (from, to) = (share("stretch.from_km", stretch.from_km)?, share("stretch.to_km", stretch.to_km)?);
-        require(from != to, "stretch.to_km", "must differ from from_km")?;
-        self.geometry.stretch(from, to).map_err(|why| Invalid::new("stretch", why))
     }
 }

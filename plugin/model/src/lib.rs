@@ -5,12 +5,14 @@
 mod area;
 mod directory;
 mod id;
+mod line;
 pub mod metrics;
 mod order;
 
-pub use area::{Area, AreaKind, Follow, Line, Stretch};
+pub use area::{Area, AreaKind, Follow, Stretch};
 pub use directory::{Compatibility, FunctionalAlias, Group, LocationProfile, Permission, Services, User};
 pub use id::Id;
+pub use line::{Connection, Line, MeasuredLine};
 pub use order::Order;
 
 /// A field whose value cannot be accepted.

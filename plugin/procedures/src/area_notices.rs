@@ -16,6 +16,7 @@ use crate::{
     cluster::Cluster,
     directory::Directory,
     effect::EventKind,
+    positions::Whereabouts,
     records::{AreaState, Belief, Client, Entity, Filed, Occasion, Record, Update, Version, Visit},
     sending::{Purpose, Sending, Stream, Topic, is_silence},
     situation::Situation,
@@ -101,11 +102,11 @@ impl AreaNotices {
     ) -> bool {
         let Situation { directory, areas, .. } = situation;
         let before: Vec<&AreaState> = self.at(client).collect();
-        let aliases = situation.aliases.active(directory, &client.user);
-        let subjects = situation.subjects(client, &aliases, came_from);
+        let (devices, now) = (situation.devices(client, came_from), step.time());
+        let subjects = devices.subjects();
         let visited = before.iter().flat_map(|state| &state.visits).map(|visit| &visit.area);
         let mut candidates: Vec<&Id> =
-            subjects.iter().flat_map(|subject| areas.near(subject)).chain(visited).collect();
+            subjects.iter().flat_map(|subject| areas.near(subject, now)).chain(visited).collect();
         candidates.sort_unstable();
         candidates.dedup();
 
@@ -122,25 +123,32 @@ impl AreaNotices {
             let is_its_state =
                 |state: &AreaState| state.kind == area.kind && state.group_uri.as_ref() == group_uri;
             let was = before.iter().copied().find(|state| is_its_state(state));
-            let Some(stay) = stay_in(step, situation, area, client, &subjects, was) else { continue };
+            let stay = stay_in(step, situation, area, client, &subjects, was);
+            let next_entries = subjects
+                .iter()
+                .filter(|_| stay.is_none())
+                .filter_map(|subject| area.fence.next_entry(subject, now));
+            if let Some(deadline) = next_entries.min().or(stay.and_then(Stay::deadline)) {
+                step.wake_at(&client.user, deadline);
+            }
+            let Some(stay) = stay else { continue };
             let at = after.iter().position(is_its_state).unwrap_or_else(|| {
                 after.push(outside(client, area, group_uri, started));
                 after.len() - 1
             });
             after[at].visits.push(Visit { area: area.id.clone(), stay });
-            if let Some(deadline) = stay.deadline() {
-                step.wake_at(&client.user, deadline);
-            }
         }
         after.retain(|state| !before.contains(&state));
         let has_changed = !after.is_empty();
-        after.into_iter().for_each(|state| self.save(step, state, Occasion::Decision));
+        for state in after {
+            self.emit_crossing(step, &state, state.inside(), situation.positions.whereabouts(client, now));
+            self.save(step, state, Occasion::Decision);
+        }
         has_changed
     }
 
     /// Stores a state, or drops it if it says nothing.
     fn save(&mut self, step: &mut Step, state: AreaState, occasion: Occasion) {
-        self.emit_crossing(step, &state, state.inside());
         step.report_belief(occasion, || {
             (state.entity().at(&state.address), Belief::Area(Box::new(state.clone())))
         });
@@ -151,7 +159,13 @@ impl AreaNotices {
         }
     }
 
-    fn emit_crossing(&self, step: &mut Step, state: &AreaState, inside: Option<&Id>) {
+    fn emit_crossing(
+        &self,
+        step: &mut Step,
+        state: &AreaState,
+        inside: Option<&Id>,
+        whereabouts: Option<Whereabouts>,
+    ) {
         let was_inside = self.0.get(&state.entity(), &state.name()).and_then(AreaState::inside);
         let (kind, area) = match (was_inside, inside) {
             (None, Some(area)) => (EventKind::AreaEntered, area),
@@ -161,6 +175,7 @@ impl AreaNotices {
         step.emit(kind, &state.entity(), |event| {
             (event.area, event.area_kind, event.group) =
                 (Some(area.clone()), Some(state.kind), state.group.clone());
+            whereabouts.into_iter().for_each(|found| event.set_place(&found.place, found.is_estimate));
         });
     }
 
@@ -240,7 +255,7 @@ impl AreaNotices {
 
     pub(crate) fn forget(&mut self, step: &mut Step, client: &Client) {
         for state in self.0.select(&client.user, |state| state.address == client.address) {
-            self.emit_crossing(step, &state, None);
+            self.emit_crossing(step, &state, None, None);
             self.0.expire(step, &state);
         }
     }

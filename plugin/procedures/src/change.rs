@@ -2,13 +2,14 @@
 
 use std::error::Error;
 
-use mcx_model::{FunctionalAlias, Group, Id, LocationProfile, User};
+use mcx_model::{FunctionalAlias, Group, Id, Line, LocationProfile, MeasuredLine, User};
 use serde::de::DeserializeOwned;
 
 use crate::{
     areas::Area,
     controlling::OrderRow,
     effect::{Position, Write},
+    ground::GroundPosition,
     records::{
         Activation, Affiliation, Alert, Anchor, AreaState, Binding, Contact, Delivery, Doubt, Entity, Filed,
         GroupState, LocationQuery, Notice, Publication, Record, Subscription, Update, Withdrawal,
@@ -30,6 +31,7 @@ pub(crate) enum Row {
     Alert(Id, Option<Box<Alert>>),
     Order(Id, Option<Box<OrderRow>>),
     Position(Box<Position>),
+    Ground(Id, Option<Box<GroundPosition>>),
     Withdrawal(Box<Update<Withdrawal>>),
     GroupState(Box<Update<GroupState>>),
     Contact(Box<Update<Contact>>),
@@ -55,6 +57,7 @@ pub(crate) enum Provisioned {
     Alias(Option<FunctionalAlias>),
     AliasUser { user: Id, present: bool },
     Profile(Option<LocationProfile>),
+    Line(Option<MeasuredLine>),
     Area(Option<Box<Area>>),
 }
 
@@ -98,6 +101,9 @@ pub static TABLES: &[Source] = &[
         provisioned(alias, Provisioned::AliasUser { user, present: row.is_some() })
     }),
     from_api("location_profiles", |id, row| provisioned(id, Provisioned::Profile(parse(row)?))),
+    from_api("lines", |id, row| {
+        provisioned(id, Provisioned::Line(parse::<Line>(row)?.as_ref().map(Line::measure).transpose()?))
+    }),
     from_api("areas", area),
     Source {
         table: Alert::TABLE,
@@ -120,6 +126,13 @@ pub static TABLES: &[Source] = &[
     records!(LocationQuery),
     records!(Anchor),
     records!(Doubt),
+    Source {
+        // An older one is in `positions` by now, or has been overtaken.
+        recent: "received_at > now() - interval '10 minutes'",
+        ..from_api("ground_positions", |id, row| {
+            Ok(Change { row: Row::Ground(id.parse()?, parse(row)?), stamp: None })
+        })
+    },
     Source {
         // One that seems to have long to go was given while Postgres's clock was ahead.
         live: "outcome IS NULL AND expires_at > now() AND expires_at < now() + interval '1 minute'",

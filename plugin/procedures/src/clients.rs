@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 use mcx_model::{Permission, Services, User};
-use mcx_wire::{Refusal, Service, Time, Uri, info::Info};
+use mcx_wire::{Refusal, Service, Time, Uri, info::Info, location::CellId};
 
 use crate::{
     cluster::Cluster,
@@ -289,6 +289,7 @@ impl Clients {
             seen_at: step.time(),
             configured: None,
             checkpoint: None,
+            cell: None,
             written_at: Version::default(),
         };
         self.contacts.put(step, contact);
@@ -329,6 +330,12 @@ impl Clients {
     pub(crate) fn pass_on_sign_of_life(&mut self, step: &mut Step, client: &Client) {
         if let Some(contact) = self.contact(client).cloned() {
             self.contacts.amend(step, Contact { seen_at: step.time(), ..contact });
+        }
+    }
+
+    pub(crate) fn set_cell(&mut self, step: &mut Step, client: &Client, cell: Option<CellId>) {
+        if let Some(contact) = self.contact(client).filter(|contact| contact.cell != cell).cloned() {
+            self.contacts.put(step, Contact { cell, ..contact });
         }
     }
 

@@ -179,6 +179,14 @@ impl Directory {
             .is_some_and(|found| found.open || self.members.contains(group, &user.id))
     }
 
+    /// The ids of the group's members, some of whom may not have the service.
+    pub(crate) fn members(&self, group: &Entity) -> Vec<&Id> {
+        match self.groups.of(group) {
+            Some(found) if found.open => self.users.by_id.keys().collect(),
+            _ => self.members.0.get(&group.id).into_iter().flatten().collect(),
+        }
+    }
+
     pub(crate) fn may_hold(&self, user: &Entity, alias: &str) -> bool {
         self.aliases.get(alias, user.service).is_some() && self.alias_users.contains(alias, &user.id)
     }

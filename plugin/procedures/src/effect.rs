@@ -1,6 +1,9 @@
 //! What the server asks its host to do.
 
+use std::sync::Arc;
+
 use mcx_model::{AreaKind, Id, Services};
+use mcx_rail::KilometrePoint;
 use mcx_wire::{Outgoing, Response, Service, Time, Uri, location::Fix};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -123,4 +126,18 @@ pub struct Event {
     /// For a delivery, the seconds since the client became due to hear the alert.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latency_s: Option<f64>,
+    /// Where the user was, if that is on a railway line.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub line: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub km: Option<f64>,
+    /// Whether `km` is an estimate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub estimated: Option<bool>,
+}
+
+impl Event {
+    pub(crate) fn set_place(&mut self, place: &KilometrePoint, is_estimate: bool) {
+        (self.line, self.km, self.estimated) = (Some(place.line.clone()), Some(place.km), Some(is_estimate));
+    }
 }

@@ -1,8 +1,12 @@
 //! Why a client is or is not in each area, by the code that decides it.
 
-use mcx_geofence::{Miss, Stay, Subject, Track};
+use mcx_geofence::{Miss, Rails, Stay, Subject, Track};
 use mcx_model::{AreaKind, Id};
-use mcx_wire::{Service, Time, Uri, location::Fix};
+use mcx_rail::{Match, Observation, Train};
+use mcx_wire::{
+    Service, Time, Uri,
+    location::{CellId, Fix},
+};
 
 use crate::{area_notices::AreaNotices, areas::Area, records::Entity, situation::Situation};
 
@@ -13,7 +17,11 @@ const HORIZON_M: f64 = 50_000.0;
 #[derive(Debug, Clone)]
 pub struct Probe {
     pub service: Service,
-    pub fix: Fix,
+    /// `None` for a client of which only the cell is known.
+    pub fix: Option<Fix>,
+    /// When the fix came. A train is carried on from then.
+    pub received: Time,
+    pub serving_cell: Option<CellId>,
     /// Without a user, membership is not judged.
     pub user: Option<Id>,
     /// The fix is the user's real one, so the areas that they are already in count.
@@ -41,7 +49,11 @@ pub(crate) fn explain(
 ) -> Vec<Verdict> {
     let Situation { directory, areas, alerts, .. } = situation;
     let user = probe.user.as_ref().map(|user| Entity::new(user, probe.service));
-    let track = Track::new(probe.fix, now);
+    let (track, network) =
+        (probe.fix.map(|fix| Track::new(fix, probe.received)), situation.positions.network());
+    let matched =
+        probe.fix.and_then(|fix| Match::after(None, network, Observation::stored(fix, probe.received)));
+    let train = matched.as_ref().and_then(|matched| Train::new(network, matched));
     let held = user.iter().flat_map(|user| situation.aliases.active(directory, user));
     let aliases: Vec<Uri> = held.chain(probe.aliases.clone()).collect();
     let in_emergency =
@@ -54,7 +66,9 @@ pub(crate) fn explain(
             .as_ref()
             .is_some_and(|group| situation.has_emergency(&Entity::new(group, probe.service)));
         let subject = Subject {
-            track: Some(&track),
+            track: track.as_ref(),
+            rails: train.as_ref().map(|train| train as &dyn Rails),
+            serving_cell: probe.serving_cell,
             aliases: &aliases,
             in_emergency,
             group_in_emergency,
@@ -74,7 +88,7 @@ pub(crate) fn explain(
                 .fence
                 .shape
                 .as_ref()
-                .and_then(|shape| shape.distance_m(track.point(), HORIZON_M)),
+                .and_then(|shape| shape.distance_m(track.as_ref()?.point(), HORIZON_M)),
             outcome: stay
                 .ok_or_else(|| area.fence.misses(&subject, now).into_iter().chain(exclusion).collect()),
         }

@@ -45,6 +45,7 @@ mod groups;
 
 mod alerts;
 
+mod ground;
 mod positions;
 
 mod areas;
@@ -106,6 +107,7 @@ pub use records::Device;
 pub use server::Server;
 pub use status::Query;
 pub use time::{Now, Stamp};
+pub use tracking::Sighting;
 
 /// The hasher has no random seed, so that the same inputs always give the same effects in the same
 /// order. The keys are provisioned or asserted by the core, so no client can choose ones that collide.

@@ -27,7 +27,7 @@ const REQUEST_LIFETIME_S: u32 = 60;
 /// For authorised clients whose user has no location profile. Some clients report at the minimum
 /// interval whatever the period, so the two are alike.
 const DEFAULT_REPORTING: Reporting =
-    Reporting { minimum_interval_s: 10, period_s: Some(10), distance_m: None };
+    Reporting { minimum_interval_s: 10, period_s: Some(10), distance_m: None, serving_cell: false };
 
 /// A user asks where others are.
 #[derive(Clone, Copy)]

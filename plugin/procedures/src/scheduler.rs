@@ -6,6 +6,7 @@ use mcx_wire::Service;
 
 use crate::{
     agenda::{Agenda, Timer},
+    alerts::Adhoc,
     area_notices,
     areas::Area,
     cluster::Cluster,
@@ -30,10 +31,18 @@ pub(crate) struct Scheduler<'a> {
     pub(crate) is_loading: bool,
 }
 
-impl Scheduler<'_> {
+impl<'a> Scheduler<'a> {
     fn situation(&self) -> Situation<'_> {
-        let Inventory { aliases, alerts, groups, areas, .. } = self.held;
-        Situation { directory: self.directory, aliases, alerts, groups, areas, positions: self.positions }
+        let Inventory { affiliations, aliases, alerts, groups, areas, .. } = self.held;
+        Situation {
+            directory: self.directory,
+            affiliations,
+            aliases,
+            alerts,
+            groups,
+            areas,
+            positions: self.positions,
+        }
     }
 
     pub(crate) fn touch(&mut self, entity: Entity) {
@@ -56,6 +65,27 @@ impl Scheduler<'_> {
                 self.agenda.touch_later(entity);
             }
         }
+    }
+
+    /// The same for a user, who may have become a member of a group that an ad hoc alert names.
+    pub(crate) fn touch_user(&mut self, id: &Id) {
+        self.touch_id(id);
+        for Adhoc { alert, .. } in self.adhoc_by_group() {
+            let user = Entity::new(id, alert.service);
+            for address in self.held.clients.bound_addresses(self.directory, &user) {
+                self.agenda.touch_series(user.at(&address), alert.series());
+            }
+        }
+    }
+
+    /// After a group has changed.
+    pub(crate) fn touch_adhoc_by_group(&mut self) {
+        self.adhoc_by_group().for_each(|adhoc| self.touch_recipients(&adhoc.alert));
+    }
+
+    fn adhoc_by_group(&self) -> impl Iterator<Item = &'a Adhoc> + use<'a> {
+        let adhoc = if self.is_loading { &[] } else { self.held.alerts.adhoc() };
+        adhoc.iter().filter(|adhoc| !adhoc.scope.groups.is_empty())
     }
 
     pub(crate) fn touch_alert(&mut self, alert: &Alert) {
@@ -116,15 +146,7 @@ impl Scheduler<'_> {
         {
             clients.extend(self.held.affiliations.clients_in(&Entity::new(group, alert.service)));
         } else if let Some(adhoc) = self.held.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id) {
-            for Client { user, .. } in self.situation().adhoc_candidates(alert, &adhoc.scope) {
-                clients.extend(
-                    self.held
-                        .clients
-                        .bound_addresses(self.directory, &user)
-                        .iter()
-                        .map(|address| user.at(address)),
-                );
-            }
+            clients.extend(self.situation().adhoc_candidates(self.held.clients, alert, &adhoc.scope));
         }
         clients.extend(self.held.deliveries.in_series(alert.service, &series).map(|row| row.client()));
         clients.into_iter().for_each(|client| self.agenda.touch_series(client, series.clone()));
@@ -142,8 +164,10 @@ impl Scheduler<'_> {
             self.agenda.touch_all_later(self.held.area_notices.table().entities_about(service, &area.id));
         }
         if let Some(shape) = &area.fence.shape {
-            self.positions.mark_stale(shape, area.fence.reach_m());
+            self.positions.mark_stale(shape.cover(), area.fence.lead.range_m());
         }
+        self.agenda
+            .touch_all_later(self.positions.near_without_fix(&area.fence).map(|client| client.user.clone()));
         for adhoc in self.held.alerts.adhoc().iter().filter(|adhoc| adhoc.scope.areas.contains(&area.id)) {
             self.agenda.touch_all_later(
                 self.held.deliveries.in_series(adhoc.alert.service, &adhoc.alert.series()).map(Filed::entity),

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use chrono::TimeDelta;
 use mcx_model::Id;
+use mcx_rail::Network;
 use mcx_wire::{
     Refusal, Response, Service, Time, Uri,
     info::Info,
@@ -26,13 +27,14 @@ use crate::{
     doubts::Doubts,
     effect::{Effect, Position, Ticket},
     explain::{self, Probe, Verdict},
+    ground::Ground,
     groups::{GroupMark, Groups},
     inventory::{HeldClient, Inventory},
     location::{self, Inquiry, LocationQueries},
     messages::Notification,
     notices::Notices,
     participating::{Participating, Routed},
-    positions::{Located, Positions, Shortcut, Slot},
+    positions::{Positions, Shortcut, Slot},
     publications::Publications,
     recently_told::RecentlyTold,
     records::{Alert, Belief, Changed, Client, Entity, Record, Update},
@@ -45,7 +47,7 @@ use crate::{
     subscriptions::{self, SubscribeRequest, Subscriptions},
     table::Origin,
     time::{Now, Stamp},
-    tracking::Tracking,
+    tracking::{Sighting, Tracking},
 };
 
 /// The most work of each kind that one call of [`Server::advance`] does. The host bounds its turn by
@@ -74,6 +76,7 @@ pub struct Server {
     aliases: Aliases,
     groups: Groups,
     alerts: Alerts,
+    ground: Ground,
     positions: Positions,
     areas: Areas,
     notices: Notices,
@@ -89,6 +92,9 @@ pub struct Server {
     orders: Vec<(Id, OrderRow)>,
     /// A snapshot is being applied, and everybody will be looked at afterwards.
     is_loading: bool,
+    /// Ad hoc alerts are looked at again once for all the lines, or groups, of an import.
+    have_lines_changed: bool,
+    have_groups_changed: bool,
     last_advance: Time,
 }
 
@@ -104,7 +110,10 @@ macro_rules! situation {
     ($server:ident) => {
         lend!(
             $server,
-            Situation { changes: [], reads: [directory, aliases, alerts, groups, areas, positions] }
+            Situation {
+                changes: [],
+                reads: [directory, affiliations, aliases, alerts, groups, areas, positions]
+            }
         )
     };
 }
@@ -140,7 +149,6 @@ macro_rules! delivery_view {
         deliveries::View {
             situation: situation!($server),
             clients: &$server.clients,
-            affiliations: &$server.affiliations,
             notices: &$server.notices,
             cluster: &$server.cluster,
         }
@@ -216,6 +224,7 @@ impl Server {
             aliases: Aliases::default(),
             groups: Groups::default(),
             alerts: Alerts::default(),
+            ground: Ground::default(),
             positions: Positions::default(),
             areas: Areas::default(),
             notices: Notices::default(),
@@ -229,6 +238,8 @@ impl Server {
             agenda: Agenda::default(),
             orders: Vec::new(),
             is_loading: false,
+            have_lines_changed: false,
+            have_groups_changed: false,
             last_advance: now.time,
         }
     }
@@ -280,6 +291,10 @@ impl Server {
         let Self { sending, area_notices, deliveries, doubts, agenda, .. } = self;
         let (now, parts) = (self.step.time(), delivery_view!(self));
         status::View { now, parts, sending, area_notices, deliveries, doubts, agenda }.answer(query)
+    }
+
+    pub fn network(&self) -> &Network {
+        self.positions.network()
     }
 
     pub fn explain(&mut self, probe: &Probe, now: Time) -> Vec<Verdict> {
@@ -551,12 +566,13 @@ impl Server {
         slot: Slot,
         service: Service,
         sender: &Uri,
-        located: Option<Located>,
+        sighting: Sighting,
         now: impl Into<Now>,
     ) -> Slot {
         self.step.set_now(now.into());
-        let shortcut =
-            self.positions.shortcut(slot, service, sender, located.and_then(|located| located.device));
+        let Sighting { located, serving_cell } = sighting;
+        let device = located.and_then(|located| located.device);
+        let shortcut = self.positions.shortcut(slot, service, sender, device, serving_cell);
         if shortcut != Shortcut::None {
             if let Some(located) = located {
                 self.tracking().take_fix_by_shortcut(slot, shortcut, located);
@@ -568,9 +584,7 @@ impl Server {
             return Slot::NONE;
         };
         self.tracking().hear_from(&client);
-        if let Some(located) = located {
-            self.tracking().take_fix(&client, located);
-        }
+        self.tracking().take_sighting(&client, sighting);
         self.pass_on_changes();
         self.tracking().open_shortcut(&client)
     }
@@ -646,6 +660,10 @@ impl Server {
                 self.orders.extend(order.map(|order| (id, *order)));
                 true
             }
+            Row::Ground(user, position) => {
+                self.ground.push(user, position.map(|position| *position));
+                true
+            }
             Row::Position(position) => self.restore_position(&position),
         };
         self.pass_on_changes();
@@ -680,7 +698,7 @@ impl Server {
                     );
                 }
                 addresses.iter().for_each(|address| self.admit(address));
-                self.scheduler().touch_id(id);
+                self.scheduler().touch_user(id);
             }
             Provisioned::Group(group) => {
                 if self.directory.set_group(id, group) && !self.is_loading {
@@ -692,10 +710,11 @@ impl Server {
                     self.agenda.touch_all_later(self.affiliations.table().entities_about(group.service, id));
                     self.scheduler().touch_group(group);
                 }
+                self.have_groups_changed = true;
             }
             Provisioned::Member { user, present } => {
                 self.directory.set_member(id, &user, present);
-                self.scheduler().touch_id(&user);
+                self.scheduler().touch_user(&user);
             }
             Provisioned::Alias(alias) => {
                 self.directory.set_alias(id, alias);
@@ -711,6 +730,10 @@ impl Server {
             Provisioned::Profile(profile) => {
                 self.directory.set_profile(id, profile);
                 self.agenda.touch_everybody();
+            }
+            Provisioned::Line(line) => {
+                self.positions.set_line(id, line);
+                self.have_lines_changed = true;
             }
             Provisioned::Area(area) => {
                 let old = self.areas.set(&self.aliases, self.step.time(), id, area.map(|area| *area));
@@ -742,6 +765,7 @@ impl Server {
         let new = self.cluster.membership();
         if !old.peers.keys().eq(new.peers.keys()) {
             self.agenda.touch_everybody();
+            self.ground.nodes_have_changed();
         }
         let (has_same_roles, may_overlap) = (new.gives_same_roles(&old), new.may_overlap);
         if may_overlap && !old.may_overlap {
@@ -780,11 +804,8 @@ impl Server {
                 self.scheduler().touch(client.user);
             }
             Changed::Contact(client) => {
-                match self.clients.contact(&client).map(|contact| &contact.checkpoint) {
-                    Some(Some(checkpoint)) => {
-                        self.positions.restore(&client, checkpoint, self.step.time());
-                    }
-                    Some(None) => {}
+                match self.clients.contact(&client) {
+                    Some(contact) => self.positions.restore_contact(&self.step, &client, contact),
                     None => self.positions.remove(&client),
                 }
                 self.positions.end_shortcuts(&client.user);
@@ -883,7 +904,13 @@ impl Server {
         self.controlling().end_withdrawn_alerts();
         self.pass_on_changes();
         self.move_following_areas();
-        let mut done = self.reconcile_slice(Agenda::next_urgent);
+        if std::mem::take(&mut self.have_lines_changed) {
+            self.alerts.lines_have_changed().iter().for_each(|alert| self.scheduler().touch_alert(alert));
+        }
+        if std::mem::take(&mut self.have_groups_changed) {
+            self.scheduler().touch_adhoc_by_group();
+        }
+        let mut done = self.reconcile_slice(Agenda::next_urgent) + self.take_slice_from_ground();
         if let Some(user) = self.agenda.next_busy() {
             self.reconcile(&user);
             done += 1;
@@ -899,7 +926,7 @@ impl Server {
         }
         let next_retry =
             self.sending.next_deadline().map(|uptime| now.time + uptime.saturating_sub(now.uptime));
-        [self.agenda.next_deadline(), next_retry].into_iter().flatten().min()
+        [self.agenda.next_deadline(), self.positions.next_look(), next_retry].into_iter().flatten().min()
     }
 
     fn run_timers(&mut self) {
@@ -909,6 +936,12 @@ impl Server {
         if has_gone_back {
             self.areas.all().for_each(|area| self.agenda.set_timer(Timer::Area(area.id.clone()), now));
             self.agenda.touch_everybody();
+            self.positions.clock_has_gone_back(now);
+        }
+        while let Some(client) = self.positions.pop_silent(now) {
+            if self.areas.has_timed() || !self.alerts.adhoc().is_empty() {
+                self.agenda.touch_later(client.user.clone());
+            }
         }
         while let Some(number) = self.sending.overdue(uptime) {
             self.take_response(number, Response::new(408));
@@ -940,6 +973,18 @@ impl Server {
         }
     }
 
+    /// Gives how many it took.
+    fn take_slice_from_ground(&mut self) -> usize {
+        for done in 0..SLICE {
+            let Some((user, position)) = self.ground.pop() else { return done };
+            if !self.tracking().take_from_ground(&user, position) {
+                self.ground.leave_to_others(user, position);
+            }
+            self.pass_on_changes();
+        }
+        SLICE
+    }
+
     fn find_background_work(&mut self) {
         self.agenda.start_sweep(|| inventory!(self).everybody());
         while self.agenda.background_len() < SLICE
@@ -953,6 +998,9 @@ impl Server {
     fn deliver_slice(&mut self, has_room: impl Fn(&Uri) -> bool) -> usize {
         for done in 0..SLICE {
             let Some((client, series)) = self.agenda.next_series(&has_room) else { return done };
+            if !self.alerts.adhoc().is_empty() {
+                self.positions.catch_up(&client, self.step.time());
+            }
             self.deliveries.deliver(
                 &mut self.step,
                 delivery_view!(self),
@@ -1012,7 +1060,7 @@ impl Server {
         if role == Role::Bystander || !self.clients.is_reachable(&self.directory, self.step.time(), client) {
             return;
         }
-        for series in self.deliveries.series_for(delivery_view!(self), client, self.step.time()) {
+        for series in self.deliveries.series_for(&mut self.step, delivery_view!(self), client) {
             self.agenda.touch_series(client.clone(), series);
         }
         let Self { step, directory, cluster, sending, clients, .. } = self;

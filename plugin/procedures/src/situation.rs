@@ -1,26 +1,67 @@
 //! A read-only view of where everybody is and what they hold, by which areas and ad hoc alerts pick their clients.
 
-use mcx_geofence::{Fence, Point, Stay, Subject};
-use mcx_wire::{Time, Uri};
+use mcx_geofence::{Fence, Point, Rails, Subject, Track};
+use mcx_rail::Train;
+use mcx_wire::{Service, Time, Uri, location::CellId};
 
 use crate::{
-    alerts::{Alerts, Scope},
+    affiliations::Affiliations,
+    alerts::{Alerts, Belonging, Scope},
     aliases::Aliases,
     areas::Areas,
+    clients::Clients,
     directory::Directory,
     groups::Groups,
-    positions::Positions,
-    records::{Alert, Client, Entity},
+    positions::{Positions, Tracked},
+    records::{Alert, Client, Entity, Status},
 };
 
 #[derive(Clone, Copy)]
 pub(crate) struct Situation<'a> {
     pub(crate) directory: &'a Directory,
+    pub(crate) affiliations: &'a Affiliations,
     pub(crate) aliases: &'a Aliases,
     pub(crate) alerts: &'a Alerts,
     pub(crate) groups: &'a Groups,
     pub(crate) areas: &'a Areas,
     pub(crate) positions: &'a Positions,
+}
+
+/// Whether an ad hoc alert is for a client.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pick {
+    Yes,
+    /// Then, unless a fix comes before.
+    Later(Time),
+    No,
+}
+
+/// A client as criteria see it.
+pub(crate) struct Devices<'a> {
+    /// The one that was heard last comes first.
+    tracks: Vec<(&'a Track, Option<Train<'a>>)>,
+    /// Where that one has just come from.
+    came_from: Option<Point>,
+    serving_cell: Option<CellId>,
+    aliases: Vec<Uri>,
+    in_emergency: bool,
+}
+
+impl Devices<'_> {
+    /// One for each device, or one with no position.
+    pub(crate) fn subjects(&self) -> Vec<Subject<'_>> {
+        let Self { serving_cell, in_emergency, .. } = *self;
+        let nowhere = Subject { aliases: &self.aliases, serving_cell, in_emergency, ..Subject::default() };
+        let mut subjects = Vec::new();
+        for (track, train) in &self.tracks {
+            let (rails, came_from) = (
+                train.as_ref().map(|train| train as &dyn Rails),
+                self.came_from.filter(|_| subjects.is_empty()),
+            );
+            subjects.push(Subject { track: Some(track), rails, came_from, ..nowhere });
+        }
+        if subjects.is_empty() { vec![nowhere] } else { subjects }
+    }
 }
 
 impl<'a> Situation<'a> {
@@ -29,28 +70,26 @@ impl<'a> Situation<'a> {
         self.alerts.on_group(group).next().is_some() || self.groups.is_in_emergency(group)
     }
 
-    /// The client as criteria see it: once for each of its devices, or once with no position.
-    /// `aliases` must be the user's active ones, and `came_from` is for the device heard last.
-    pub(crate) fn subjects<'s>(
-        &self,
-        client: &'s Client,
-        aliases: &'s [Uri],
-        came_from: Option<Point>,
-    ) -> Vec<Subject<'s>>
+    /// `came_from` is for the device that was heard last.
+    pub(crate) fn devices<'s>(&self, client: &'s Client, came_from: Option<Point>) -> Devices<'s>
     where
         'a: 's,
     {
+        let positions = self.positions;
         let has_alert = self.alerts.raised_by(&client.user).next().is_some();
-        let in_emergency = has_alert || self.positions.devices(client).any(|tracked| tracked.emergency);
-        let nowhere = Subject { aliases, in_emergency, ..Subject::default() };
-        let latest = Subject {
-            track: self.positions.latest(client).map(|tracked| &tracked.track),
+        let with_train = |tracked: &'s Tracked| (&tracked.track, tracked.train(positions.network()));
+        Devices {
+            tracks: positions
+                .latest(client)
+                .into_iter()
+                .chain(positions.others(client))
+                .map(with_train)
+                .collect(),
             came_from,
-            ..nowhere
-        };
-        let others =
-            self.positions.others(client).map(|other| Subject { track: Some(&other.track), ..nowhere });
-        std::iter::once(latest).chain(others).collect()
+            serving_cell: positions.cell_of(client),
+            aliases: self.aliases.active(self.directory, &client.user),
+            in_emergency: has_alert || positions.devices(client).any(|tracked| tracked.emergency),
+        }
     }
 
     fn places<'s>(&self, alert: &Alert, scope: &'s Scope) -> Vec<&'s Fence>
@@ -62,49 +101,86 @@ impl<'a> Situation<'a> {
             .iter()
             .filter_map(|id| self.areas.get(id))
             .filter(|area| area.services.contains(alert.service));
-        areas.map(|area| &area.fence).chain(&scope.circles).collect()
+        areas.map(|area| &area.fence).chain(scope.fences(self.positions.network())).collect()
     }
 
-    /// The clients that an ad hoc alert may be for, and perhaps others.
-    pub(crate) fn adhoc_candidates(&self, alert: &Alert, scope: &Scope) -> Vec<Client> {
-        let mut clients = Vec::new();
-        for fence in self.places(alert, scope) {
-            clients.extend(
-                fence.shape.iter().flat_map(|shape| self.positions.near(shape, fence.reach_m())).cloned(),
-            );
+    pub(crate) fn group(&self, named: &Belonging, service: Service) -> Option<Entity> {
+        let groups = self.directory.groups();
+        match groups.get(&named.group, service) {
+            Some(_) => Some(Entity { id: named.group.parse().ok()?, service }),
+            None => groups.find(&named.group.parse().ok()?, service).map(|(group, _)| group),
         }
-        if !scope.has_place() {
-            for user in self.aliases.table().entities() {
-                clients.extend(self.aliases.table().of(&user).iter().map(|row| user.at(&row.address)));
+    }
+
+    fn belongs(&self, client: &Client, named: &Belonging) -> bool {
+        let Some(group) = self.group(named, client.user.service) else { return false };
+        match named.must_be_affiliated {
+            true => self
+                .affiliations
+                .at(client)
+                .any(|row| row.group == group.id && row.status == Status::Affiliated),
+            false => self.directory.is_member(&client.user, &group.id),
+        }
+    }
+
+    /// The bound clients that an ad hoc alert may be for, now or soon, and perhaps others.
+    pub(crate) fn adhoc_candidates(&self, clients: &Clients, alert: &Alert, scope: &Scope) -> Vec<Client> {
+        let (service, mut users) = (alert.service, Vec::new());
+        if scope.has_place() {
+            let near = self.places(alert, scope).into_iter().flat_map(|fence| self.positions.near(fence));
+            users.extend(near.map(|client| client.user.clone()));
+        } else if scope.groups.is_empty() {
+            users.extend(self.aliases.table().entities());
+        } else {
+            for (named, group) in
+                scope.groups.iter().filter_map(|named| Some((named, self.group(named, service)?)))
+            {
+                match named.must_be_affiliated {
+                    true => users.extend(self.affiliations.clients_in(&group).map(|client| client.user)),
+                    false => users.extend(
+                        self.directory.members(&group).into_iter().map(|id| Entity::new(id, service)),
+                    ),
+                }
             }
         }
-        clients.retain(|client| client.user.service == alert.service);
-        clients
+        users.retain(|user| user.service == service);
+        let bound = |user: &Entity| -> Vec<Client> {
+            clients.bound_addresses(self.directory, user).iter().map(|address| user.at(address)).collect()
+        };
+        users.iter().flat_map(bound).collect()
     }
 
     /// As for an area, speed and heading gate the entry only, and leaving takes a margin.
-    pub(crate) fn matches_adhoc(
+    pub(crate) fn pick(
         &self,
         alert: &Alert,
         scope: &Scope,
         client: &Client,
         was_in: bool,
         now: Time,
-    ) -> bool {
-        if client.user.service != alert.service || client.user.id == alert.originator {
-            return false;
+    ) -> Pick {
+        let is_of_a_group =
+            scope.groups.is_empty() || scope.groups.iter().any(|named| self.belongs(client, named));
+        if client.user.service != alert.service || client.user.id == alert.originator || !is_of_a_group {
+            return Pick::No;
         }
-        let (aliases, places) =
-            (self.aliases.active(self.directory, &client.user), self.places(alert, scope));
-        self.subjects(client, &aliases, None).iter().any(|subject| {
-            let is_in = |fence: &&Fence| {
-                // A client that was picked on its approach stays picked while it is within the area's reach.
-                let before = was_in.then_some(Stay::Approaching { distance_m: fence.reach_m() });
-                fence.assess(subject, before, now).is_some()
-            };
-            (!scope.has_place() || places.iter().any(is_in))
-                && scope.criteria.lasting_misses(subject).next().is_none()
+        let (devices, places) = (self.devices(client, None), self.places(alert, scope));
+        let mut subjects = devices.subjects();
+        subjects.retain(|subject| {
+            scope.criteria.lasting_misses(subject).next().is_none()
                 && (was_in || scope.criteria.entry_misses(subject, None).next().is_none())
-        })
+        });
+        let is_in_place = |subject: &Subject<'_>| {
+            let is_in =
+                |fence: &&Fence| fence.assess(subject, was_in.then(|| fence.furthest_stay()), now).is_some();
+            !scope.has_place() || places.iter().any(is_in)
+        };
+        if subjects.iter().any(is_in_place) {
+            return Pick::Yes;
+        }
+        let entries = subjects
+            .iter()
+            .flat_map(|subject| places.iter().filter_map(|fence| fence.next_entry(subject, now)));
+        entries.min().map_or(Pick::No, Pick::Later)
     }
 }

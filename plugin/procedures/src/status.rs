@@ -58,6 +58,7 @@ impl View<'_> {
             "users": directory.users().len(),
             "groups": directory.groups().len(),
             "areas": areas.all().len(),
+            "lines": positions.network().len(),
             "clients": self.parts.clients.contacts().entity_count(),
             "positions": positions.len(),
             "outstanding_alerts": alerts.outstanding().count(),
@@ -98,7 +99,7 @@ impl View<'_> {
     }
 
     fn user(&self, user: &Entity) -> Value {
-        let deliveries::View { situation, clients, affiliations, .. } = self.parts;
+        let deliveries::View { situation, clients, .. } = self.parts;
         let described = clients.bound_addresses(situation.directory, user).into_iter().map(|address| {
             let client = user.at(&address);
             let areas = self.area_notices.at(&client).map(|state| {
@@ -111,7 +112,8 @@ impl View<'_> {
                 "areas": areas.collect::<Value>(),
             })
         });
-        let affiliations = affiliations
+        let affiliations = situation
+            .affiliations
             .table()
             .of(user)
             .iter()

@@ -156,6 +156,9 @@ impl Step {
             area_kind: None,
             functional_alias: None,
             latency_s: None,
+            line: None,
+            km: None,
+            estimated: None,
         });
         details(&mut event);
         let row = EventRow { r#type: kind.name(), time: self.now.time, data: &event };

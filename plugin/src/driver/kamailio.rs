@@ -146,11 +146,11 @@ impl Host for Kamailio {
     fn next_report(&mut self) -> Option<PlainReport<'_>> {
         let mut reports = std::iter::from_fn(|| self.module.shared.reports.pop());
         // A sender may have lost the right since a worker let its report in.
-        let Report { sender, service, located } =
+        let Report { sender, service, sighting } =
             reports.find(|report| self.admitted.contains_key(&report.sender))?;
         self.has_taken_shared = true;
         let Admitted { identity, slots } = self.admitted.get_mut(&sender)?;
-        Some(PlainReport { service, sender: identity, located, slot: &mut slots[service as usize] })
+        Some(PlainReport { service, sender: identity, sighting, slot: &mut slots[service as usize] })
     }
 
     fn admit(&mut self, identity: Uri, services: Services) {

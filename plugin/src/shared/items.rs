@@ -1,7 +1,10 @@
 //! What the shared queues carry, and its packing into words.
 
-use mcx_procedures::{Device, Located};
-use mcx_wire::{Service, Time, location::Fix};
+use mcx_procedures::{Device, Located, Sighting};
+use mcx_wire::{
+    Service, Time,
+    location::{CellId, Fix},
+};
 
 use super::{
     Key,
@@ -13,7 +16,7 @@ use super::{
 pub struct Report {
     pub sender: Key,
     pub service: Service,
-    pub located: Option<Located>,
+    pub sighting: Sighting,
 }
 
 /// The flags beside the sender's key.
@@ -25,7 +28,7 @@ impl Item for Report {
     fn pack(&self) -> Words {
         let nowhere =
             Located { fix: Fix { latitude: f64::NAN, ..Fix::default() }, emergency: false, device: None };
-        let Located { fix, emergency, device } = self.located.unwrap_or(nowhere);
+        let Located { fix, emergency, device } = self.sighting.located.unwrap_or(nowhere);
         let bits = |value: Option<f32>| u64::from(value.unwrap_or(f32::NAN).to_bits());
         [
             self.sender.0 | self.service as u64 | if emergency { EMERGENCY } else { 0 },
@@ -35,10 +38,11 @@ impl Item for Report {
             device.map_or(0, |Device(digest)| u64::from(digest.get())) << 32 | bits(fix.accuracy_m),
             fix.time.map_or(i64::MIN, |time| time.timestamp_micros()) as u64,
             fix.altitude_m.map_or(i64::MIN, i64::from) as u64,
+            self.sighting.serving_cell.map_or(0, |CellId(bits)| bits.get()),
         ]
     }
 
-    fn unpack([sender, latitude, longitude, motion, accuracy, time, altitude]: Words) -> Self {
+    fn unpack([sender, latitude, longitude, motion, accuracy, time, altitude, cell]: Words) -> Self {
         let number = |bits: u64| Some(f32::from_bits(bits as u32)).filter(|value| !value.is_nan());
         let fix = Fix {
             latitude: f64::from_bits(latitude),
@@ -52,7 +56,8 @@ impl Item for Report {
         let (service, emergency) = (Service::ALL[(sender & SERVICE) as usize], sender & EMERGENCY != 0);
         let device = std::num::NonZeroU32::new((accuracy >> 32) as u32).map(Device);
         let located = (!fix.latitude.is_nan()).then_some(Located { fix, emergency, device });
-        Self { sender: Key(sender & Key::MASK), service, located }
+        let serving_cell = std::num::NonZeroU64::new(cell).map(CellId);
+        Self { sender: Key(sender & Key::MASK), service, sighting: Sighting { located, serving_cell } }
     }
 }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::{
     Ordering::{Acquire, Relaxed, Release, SeqCst},
 };
 
-/// A slot is one cache line: a stamp, then the item.
-const SLOT: usize = 8;
+/// The words of a slot: a stamp, then the item. The head and the tail have a slot each, and so a cache line.
+const SLOT: usize = 9;
 pub const CAPACITY: u64 = 1 << 15;
 pub(super) const WORDS: usize = (2 + CAPACITY as usize) * SLOT;
 
@@ -68,8 +68,11 @@ impl<T: Item> Queue<T> {
 
 #[cfg(test)]
 mod tests {
-    use mcx_procedures::{Device, Located};
-    use mcx_wire::{Service, Time, location::Fix};
+    use mcx_procedures::{Device, Located, Sighting};
+    use mcx_wire::{
+        Service, Time,
+        location::{CellId, Fix},
+    };
 
     use super::{
         super::{Key, Report},
@@ -91,7 +94,10 @@ mod tests {
         Report {
             sender: Key(worker << 3),
             service: Service::ALL[number as usize % 3],
-            located: (!number.is_multiple_of(5)).then_some(Located { fix, emergency: odd, device }),
+            sighting: Sighting {
+                located: (!number.is_multiple_of(5)).then_some(Located { fix, emergency: odd, device }),
+                serving_cell: std::num::NonZeroU64::new(u64::from(number % 7)).map(CellId),
+            },
         }
     }
 

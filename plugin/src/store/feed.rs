@@ -189,7 +189,8 @@ impl Feed {
         };
         let mut json = Vec::new();
         for source in TABLES {
-            let sql = format!("SELECT * FROM {} WHERE ({}) AND ({})", source.table, source.live, source.recent);
+            let sql =
+                format!("SELECT * FROM {} WHERE ({}) AND ({})", source.table, source.live, source.recent);
             let take = |row: Row| {
                 write_json(&row, &mut json);
                 read(source, row.get("id"), str::from_utf8(&json).ok()).into_iter().for_each(&mut add)

@@ -107,7 +107,7 @@ impl World {
         }
     }
 
-    fn strike(&mut self, fault: Fault, node: usize, lasting: Duration) -> bool {
+    pub fn strike(&mut self, fault: Fault, node: usize, lasting: Duration) -> bool {
         let (others, cut) = ((0..self.nodes.len()).filter(|&other| other != node), self.bad_path());
         // The time of day survives one wrong clock, but not two that agree.
         let is_a_node_clock_wrong = self.nodes.iter().any(|node| !node.clock_error.is_zero());

@@ -18,6 +18,7 @@ mod operator;
 mod postgres;
 mod provisioning;
 mod radio;
+mod tunnel;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -49,17 +50,27 @@ impl std::ops::AddAssign for Summary {
     }
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Story {
+    /// Rounds in which anything may happen.
+    #[default]
+    Rounds,
+    /// A train is warned in a tunnel, while nodes crash.
+    Tunnel,
+}
+
 /// Runs one seed, and gives the broken rule if there is one.
-pub fn run(seed: u64) -> Result<Summary, String> {
-    play(&mut World::new(seed, false))
+pub fn run(story: Story, seed: u64) -> Result<Summary, String> {
+    play(story, &mut World::new(seed, false))
 }
 
 /// The same, with a line for each thing that happened.
-pub fn replay(seed: u64) -> (Result<Summary, String>, Vec<String>) {
+pub fn replay(story: Story, seed: u64) -> (Result<Summary, String>, Vec<String>) {
     let mut world = World::new(seed, true);
-    (play(&mut world), world.take_history())
+    (play(story, &mut world), world.take_history())
 }
 
-fn play(world: &mut World) -> Result<Summary, String> {
-    catch_unwind(AssertUnwindSafe(|| world.play())).unwrap_or_else(|_| Err("a panic".into()))
+fn play(story: Story, world: &mut World) -> Result<Summary, String> {
+    let play = || if story == Story::Tunnel { world.play_tunnel() } else { world.play() };
+    catch_unwind(AssertUnwindSafe(play)).unwrap_or_else(|_| Err("a panic".into()))
 }

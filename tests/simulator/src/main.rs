@@ -10,7 +10,7 @@ use std::{
 };
 
 use clap::Parser;
-use mcx_simulator::{Summary, replay, run};
+use mcx_simulator::{Story, Summary, replay, run};
 
 /// How much of a failure's history is printed unasked.
 const SHORT_HISTORY: usize = 40;
@@ -19,6 +19,8 @@ const SHORT_HISTORY: usize = 40;
 #[derive(Parser)]
 #[command(name = "ops/simulate")]
 struct Options {
+    #[arg(long, value_enum, default_value_t)]
+    story: Story,
     /// How many seeds to run.
     #[arg(long, default_value_t = 10_000)]
     seeds: u64,
@@ -42,12 +44,12 @@ struct Results {
 
 fn main() -> ExitCode {
     let options = Options::parse();
-    let has_passed = options.seed.map_or_else(|| run_many(&options), run_one);
+    let has_passed = options.seed.map_or_else(|| run_many(&options), |seed| run_one(options.story, seed));
     if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn run_one(seed: u64) -> bool {
-    let (outcome, history) = replay(seed);
+fn run_one(story: Story, seed: u64) -> bool {
+    let (outcome, history) = replay(story, seed);
     history.iter().for_each(|line| println!("{line}"));
     match &outcome {
         Ok(summary) => println!("Seed {seed} passes: {summary:?}"),
@@ -64,7 +66,7 @@ fn run_many(options: &Options) -> bool {
             let Some(seed) = options.from.checked_add(count).filter(|_| count < options.seeds) else {
                 return;
             };
-            let outcome = run(seed);
+            let outcome = run(options.story, seed);
             let mut results = results.lock().unwrap_or_else(PoisonError::into_inner);
             match outcome {
                 Ok(summary) => {
@@ -90,7 +92,7 @@ fn run_many(options: &Options) -> bool {
         results.into_inner().unwrap_or_else(PoisonError::into_inner);
     failures.sort();
     if let Some((seed, rule)) = failures.first().filter(|_| !options.keep_going) {
-        print_short_history(*seed, rule);
+        print_short_history(options.story, *seed, rule);
     }
     let Summary { faults, edits, requests, notices, simulated_s, .. } = total;
     println!(
@@ -103,16 +105,17 @@ fn run_many(options: &Options) -> bool {
 }
 
 /// The last faults and rounds, and the last that happened to the user whom the rule names first.
-fn print_short_history(seed: u64, rule: &str) {
+fn print_short_history(story: Story, seed: u64, rule: &str) {
     let user = rule
         .split(|c: char| !c.is_ascii_alphanumeric())
         .find(|word| word.len() == 2 && word.starts_with('u'));
-    let (_, history) = replay(seed);
+    let (_, history) = replay(story, seed);
     let is_telling = |line: &&String| {
         !line.contains(" postgres: ")
             && (line.contains(" == ") || user.is_none_or(|user| line.contains(user)))
     };
     let lines: Vec<_> = history.iter().filter(is_telling).collect();
     lines[lines.len().saturating_sub(SHORT_HISTORY)..].iter().for_each(|line| println!("{line}"));
-    println!("All of it: ops/simulate --seed {seed}");
+    let option = if story == Story::Tunnel { " --story tunnel" } else { "" };
+    println!("All of it: ops/simulate{option} --seed {seed}");
 }

@@ -75,7 +75,8 @@ pub struct Radio {
     clock_error: TimeDelta,
     /// The clock's error when it dated the last fix, which alerts carry too.
     error_of_fix: TimeDelta,
-    home: usize,
+    /// The node that its requests go to first.
+    pub home: usize,
     silent_until: Duration,
     refuses_until: Duration,
     next_request: Option<Fault>,
@@ -286,6 +287,10 @@ impl World {
         (radio.place, radio.moved_at) =
             (radio.place.saturating_add_signed(self.rng.isize(-1..=1)).min(PLACES - 1), self.now);
         let fix = self.take_fix(at);
+        self.report(at, fix);
+    }
+
+    pub fn report(&mut self, at: usize, fix: Fix) {
         self.radios[at].client.iter_mut().for_each(|client| client.report_at(fix));
         self.send_requests(at);
     }

@@ -221,7 +221,7 @@ impl World {
         self.nodes.iter().all(|node| node.path == Path::Open)
     }
 
-    fn run_until(&mut self, end: Duration) -> Result<(), String> {
+    pub fn run_until(&mut self, end: Duration) -> Result<(), String> {
         while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) {
             let ((now, _), event) = next.remove_entry();
             self.now = now;

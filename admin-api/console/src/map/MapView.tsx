@@ -20,6 +20,7 @@ import { open, panel, pointAt, target } from "../view";
 import { areaLayers } from "./areas";
 import { clientAt, clientLayer } from "./clients";
 import { reach, toShape } from "./geometry";
+import { railwayLayers } from "./railway";
 import { addSketching } from "./sketch";
 
 const tileUrl = signal<string | null>(null);
@@ -85,9 +86,10 @@ function createMap(element: HTMLElement): void {
     controls: [new Zoom(), new ScaleLine()],
     // By default a map that can take the focus ignores the mouse until it has it.
     interactions: interactions({ onFocusOnly: false }),
-    layers: [...background(), ...areaLayers(), clientLayer()],
+    layers: [...background(), ...areaLayers()],
     view: new View({ center: [0, 4e6], zoom: 2, maxZoom: 20, enableRotation: false }),
   });
+  for (const layer of [...railwayLayers(map), clientLayer()]) map.addLayer(layer);
   addSketching(map);
   map.on("singleclick", onClick);
   // After the frame in which a hidden map is shown again, so that it has its size.

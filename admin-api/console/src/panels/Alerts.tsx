@@ -9,7 +9,7 @@ import { may } from "../session";
 import type { Alert, Recipient } from "../types";
 import { announce, pointAt, reveal } from "../view";
 import { Failure, Guarded, Some } from "../widgets";
-import { age, count, timeOfDay } from "../words";
+import { age, count, kilometrePoint, timeOfDay } from "../words";
 
 /** Recipients are read only for the cards that are open. */
 const OPEN_AT_FIRST = 3;
@@ -95,6 +95,7 @@ function Card({ alert, startsOpen }: { alert: Alert; startsOpen: boolean }): JSX
       <p>
         On <b>{groupOf(alert)}</b> at {timeOfDay(alert.raised_at)}
       </p>
+      {alert.line && <p>At {kilometrePoint(alert)}</p>}
       <p class="quiet">{[alert.organization, alert.service].filter(Boolean).join(" · ")}</p>
       <p class="quiet">{alert.functional_alias}</p>
       <div class="buttons">

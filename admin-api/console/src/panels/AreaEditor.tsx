@@ -20,6 +20,7 @@ const PLACINGS = {
   stretch: "A stretch of a line",
   user: "Around a user",
   functional_alias: "Around the holders of an alias",
+  cells: "Radio cells",
 };
 const TOOLS: [Tool, string, string][] = [
   ["Polygon", "Polygon", "Click each corner, and double-click the last. Esc gives up."],
@@ -108,6 +109,15 @@ function Place({ area }: { area: Partial<Area> }): JSX.Element {
             <Field label="To km" name="stretch.to_km" type="number" value={area.stretch?.to_km} required />
           </div>
         </>
+      )}
+      {placing === "cells" && (
+        <Field
+          label="Cells"
+          name="cells"
+          value={area.cells?.join(" ")}
+          hint="lte:208-10-12345 nr:208-10-67890"
+          required
+        />
       )}
       {placing === "user" && (
         <Reference label="User" name="follow.user" value={area.follow?.user} path="/users" required />

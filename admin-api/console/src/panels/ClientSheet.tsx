@@ -1,19 +1,21 @@
 /** One client, and why it is or is not in each area, as the server judges it. */
 
 import type { JSX } from "preact";
-import { all, serverNow, write } from "../api";
+import { useEffect } from "preact/hooks";
+import { all, get, query, serverNow, write } from "../api";
 import { areas, clock, positions } from "../feed";
 import { useAction, useLoaded } from "../hooks";
 import { SILENT_MS } from "../map/clients";
+import { chosenTrain } from "../map/railway";
 import { may } from "../session";
-import type { Activation, Evaluation, Finding, Position } from "../types";
+import type { Activation, Evaluation, Finding, Geometry, Position } from "../types";
 import { announce, open } from "../view";
 import { Facts, Failure, Sheet, Some } from "../widgets";
-import { age, heading, reason, speed } from "../words";
+import { age, distance, heading, kilometrePoint, reason, speed } from "../words";
 
 const STAYS = {
   inside: "Inside, and meets every criterion",
-  approaching: "On course to reach it",
+  approaching: "On course to reach it, or estimated to have",
   crossed: "Crossed it between two fixes",
   dwelling: "Inside, but not yet for long enough",
 };
@@ -24,6 +26,32 @@ async function read({ user, service }: Position): Promise<[Evaluation, { group: 
     all<{ group: string }>("/affiliations", { user, service }),
     all<Activation>("/activations", { user, service }),
   ]);
+}
+
+async function readTrain({ user, service }: Position): Promise<{ position: Position; way: Geometry }> {
+  const [position, ahead] = await Promise.all([
+    get<Position>(`/users/${user}/location?${query({ service })}`),
+    get<{ geometry: Geometry }>(`/users/${user}/way-ahead?${query({ service })}`),
+  ]);
+  return { position, way: ahead.geometry };
+}
+
+/** Its place on its line, which moves on while it is silent. The map shows the same, with its way ahead. */
+function OnTrack({ client }: { client: Position }): JSX.Element {
+  const { data } = useLoaded(() => readTrain(client), [client.user, client.service], 2000);
+  useEffect(() => {
+    chosenTrain.value = data;
+    return () => {
+      chosenTrain.value = undefined;
+    };
+  }, [data]);
+  const { estimate, ...onLine } = data?.position ?? client;
+  return (
+    <>
+      {kilometrePoint(onLine)}
+      {estimate && `, ±${distance(estimate.uncertainty_m)} at a steady speed`}
+    </>
+  );
 }
 
 function Verdicts({ title, findings, client }: { title: string; findings: Finding[]; client: Position }): JSX.Element {
@@ -77,6 +105,7 @@ function Details({ client }: { client: Position }): JSX.Element {
           Service: service,
           Reported: <span class={isSilent ? "miss" : ""}>{age(received_at)} ago</span>,
           Position: `${client.latitude.toFixed(5)}, ${client.longitude.toFixed(5)}`,
+          Track: client.line !== undefined && <OnTrack client={client} />,
           Accuracy: client.accuracy_m !== null && `${Math.round(client.accuracy_m)} m`,
           Speed: speed(client.speed_kmh),
           Heading: heading(client.heading_deg),

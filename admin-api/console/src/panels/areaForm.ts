@@ -2,11 +2,12 @@
 
 import type { Area, AreaKind, Criteria, Geometry } from "../types";
 
-export type Placing = "geometry" | "stretch" | "user" | "functional_alias" | "arc";
+export type Placing = "geometry" | "stretch" | "user" | "functional_alias" | "arc" | "cells";
 
-export function placingOf({ stretch, follow, arc }: Partial<Area>): Placing {
+export function placingOf({ stretch, follow, arc, cells }: Partial<Area>): Placing {
   if (follow) return follow.user ? "user" : "functional_alias";
   if (stretch) return "stretch";
+  if (cells) return "cells";
   return arc ? "arc" : "geometry";
 }
 
@@ -66,6 +67,7 @@ export function readArea(form: HTMLFormElement, before: Partial<Area>, geometry?
     arc: placing === "arc" ? before.arc : undefined,
     stretch: ifAny({ line: text("stretch.line"), from_km: number("stretch.from_km"), to_km: number("stretch.to_km") }),
     follow: ifAny({ user: text("follow.user"), functional_alias: text("follow.functional_alias") }),
+    cells: text("cells")?.split(/[\s,]+/),
     stale_after_s: number("stale_after_s"),
     lapse_after_s: number("lapse_after_s"),
     buffer_m: number("buffer_m"),

@@ -5,19 +5,27 @@ use chrono::{DateTime, Datelike, Utc};
 use mcx_geofence::{Miss, Stay};
 use mcx_model::{AreaKind, Id, Invalid, User};
 use mcx_procedures::{Probe, Verdict};
-use mcx_wire::{Service, Uri, location::Fix};
+use mcx_wire::{
+    Service, Uri,
+    location::{CellId, Fix},
+};
+use sea_orm::ConnectionTrait;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    database::begin_snapshot, error::Result, extract::Body, provisioning::store, resources::positions,
+    database::{begin_snapshot, row, sql},
+    error::Result,
+    extract::{Body, check_fix, check_range},
+    provisioning::store,
+    resources::positions::{self, Position},
     state::App,
 };
 
 const OWN: &str = "id > $1 || '/' AND id < $1 || '0'";
 
 /// The rows that a verdict on the user `$1` can depend on.
-const RELEVANT: [(&str, &str); 11] = [
+const RELEVANT: [(&str, &str); 12] = [
     ("users", "id = $1"),
     ("groups", "id IN (SELECT \"group\" FROM areas)"),
     ("group_members", "\"user\" = $1"),
@@ -29,6 +37,7 @@ const RELEVANT: [(&str, &str); 11] = [
          OR functional_alias IN (SELECT follow->>'functional_alias' FROM areas)",
     ),
     ("anchors", "true"),
+    ("lines", "true"),
     ("areas", "true"),
     ("alerts", "ended_at IS NULL"),
     ("group_states", "true"),
@@ -50,6 +59,8 @@ pub struct Question {
     speed_kmh: Option<f32>,
     #[schema(minimum = 0, maximum = 360)]
     heading_deg: Option<f32>,
+    /// For areas that are made of cells. It may stand in for a position.
+    serving_cell: Option<CellId>,
     /// Brings in their memberships, active aliases and outstanding alerts.
     user: Option<Id>,
     /// By default that of the user's last position, or `mcptt`.
@@ -76,6 +87,15 @@ pub struct Evaluation {
     others: Vec<Finding>,
     /// How many areas were judged.
     areas: usize,
+    /// The railway line that the position is on, if it is on one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Id>)]
+    line: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    km: Option<f64>,
+    /// Whether those two are an estimate, for a user's train that has gone silent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    estimated: Option<bool>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -107,23 +127,39 @@ impl From<Verdict> for Finding {
 }
 
 impl Question {
-    fn check(&self) -> Result<(), Invalid> {
-        let ranges = [
-            ("latitude", self.latitude, -90.0..=90.0),
-            ("longitude", self.longitude, -180.0..=180.0),
-            ("accuracy_m", self.accuracy_m.map(f64::from), 0.0..=2_000_000.0),
-            ("speed_kmh", self.speed_kmh.map(f64::from), 0.0..=65_535.0),
-            ("heading_deg", self.heading_deg.map(f64::from), 0.0..=360.0),
-            ("time", self.time.map(|time| time.year().into()), 1970.0..=9999.0),
-        ];
-        match ranges.into_iter().find(|(_, value, range)| value.is_some_and(|value| !range.contains(&value)))
-        {
-            Some((field, _, range)) => {
-                Err(Invalid::new(field, format!("must be {} to {}", range.start(), range.end())))
-            }
-            None => Ok(()),
-        }
+    /// The fix that it gives, if any, on top of the user's last.
+    fn fix(&self, last: Option<Fix>) -> Result<Option<Fix>, Invalid> {
+        let place = match (self.latitude, self.longitude) {
+            (Some(latitude), Some(longitude)) => Some(Fix { latitude, longitude, ..Fix::default() }),
+            (None, None) if last.is_some() || self.serving_cell.is_some() => last,
+            (None, None) if self.user.is_some() => return Err(Invalid::new("user", "has no known position")),
+            (None, _) => return Err(Invalid::new("latitude", "is required")),
+            (_, None) => return Err(Invalid::new("longitude", "is required")),
+        };
+        let base = place.unwrap_or_default();
+        let fix = Fix {
+            accuracy_m: self.accuracy_m.or(base.accuracy_m),
+            speed_kmh: self.speed_kmh.or(base.speed_kmh),
+            heading_deg: self.heading_deg.or(base.heading_deg),
+            ..base
+        };
+        check_fix(&fix).map(|()| place.and(Some(fix)))
     }
+}
+
+async fn last_cell(
+    database: &impl ConnectionTrait,
+    user: &Id,
+    service: Option<Service>,
+) -> Result<Option<CellId>> {
+    let query = format!(
+        "SELECT to_json(cell) FROM clients WHERE {OWN} AND ($2 = '' OR service = $2) AND cell IS NOT NULL ORDER BY written_at DESC LIMIT 1"
+    );
+    row(
+        database,
+        sql(query, [user.to_string().into(), service.map_or("", |service| service.names().name).into()]),
+    )
+    .await
 }
 
 /// Explain a position
@@ -133,44 +169,29 @@ impl Question {
     responses((status = 200, description = "The areas that match, and what failed for the others.", body = Evaluation)))]
 pub async fn evaluate_areas(
     State(app): State<App>,
-    Body(question): Body<Question>,
+    Body(mut question): Body<Question>,
 ) -> Result<Json<Evaluation>> {
-    question.check()?;
+    check_range("time", question.time.map(|time| time.year()), 1970.0..=9999.0)?;
     let mut mirror = app.mirror.lock().await;
     let snapshot = begin_snapshot(&app.database).await?;
     if let Some(user) = &question.user {
         store::require_named::<User>(&snapshot, "user", user).await?;
     }
-    let (service, fix) = match (question.latitude, question.longitude, &question.user) {
-        (Some(latitude), Some(longitude), _) => {
-            (Service::Mcptt, Fix { latitude, longitude, ..Fix::default() })
-        }
-        (None, None, Some(user)) => {
-            let last = positions::last_position(&snapshot, user, question.service)
-                .await?
-                .ok_or(Invalid::new("user", "has no known position"))?;
-            (last.service, last.fix())
-        }
-        (latitude, ..) => {
-            return Err(Invalid::new(
-                if latitude.is_some() { "longitude" } else { "latitude" },
-                "is required",
-            )
-            .into());
-        }
-    };
+    let mut last = None;
+    if let Some(user) = question.user.as_ref().filter(|_| question.latitude.is_none()) {
+        last = positions::last_position(&snapshot, user, question.service).await?;
+        question.serving_cell = question.serving_cell.or(last_cell(&snapshot, user, question.service).await?);
+    }
+    let fix = question.fix(last.as_ref().map(Position::fix))?;
     let now = Utc::now();
     for (table, condition) in RELEVANT {
         mirror.follow(&snapshot, table, condition, question.user.as_deref().unwrap_or_default(), now).await?;
     }
     let probe = Probe {
-        service: question.service.unwrap_or(service),
-        fix: Fix {
-            accuracy_m: question.accuracy_m.or(fix.accuracy_m),
-            speed_kmh: question.speed_kmh.or(fix.speed_kmh),
-            heading_deg: question.heading_deg.or(fix.heading_deg),
-            ..fix
-        },
+        service: question.service.or(last.as_ref().map(|last| last.service)).unwrap_or(Service::Mcptt),
+        fix,
+        received: last.map_or(question.time.unwrap_or(now), |last| last.received_at),
+        serving_cell: question.serving_cell,
         user: question.user,
         is_live: question.latitude.is_none(),
         aliases: question.functional_aliases,
@@ -184,5 +205,9 @@ pub async fn evaluate_areas(
     let (matches, mut others): (Vec<_>, Vec<_>) =
         findings.into_iter().partition(|finding| finding.stay.is_some());
     others.truncate(question.limit.unwrap_or(100) as usize);
-    Ok(Json(Evaluation { matches, others, areas }))
+    let (network, then) = (mirror.server.network(), question.time.unwrap_or(now));
+    let estimate = fix.and_then(|fix| positions::estimated_place(network, fix, probe.received, then));
+    let place = estimate.clone().or_else(|| network.place_of(&fix?));
+    let (line, km) = place.map(|place| (place.line.to_string(), place.km)).unzip();
+    Ok(Json(Evaluation { matches, others, areas, line, km, estimated: km.map(|_| estimate.is_some()) }))
 }

@@ -22,7 +22,7 @@ pub async fn geojson(database: &DatabaseConnection) -> Result<Value> {
 
 /// Export all areas as GeoJSON
 ///
-/// An area's other fields are its properties. One that follows somebody has no geometry.
+/// An area's other fields are its properties. One that follows somebody, or is made of cells, has no geometry.
 #[utoipa::path(get, path = "/areas/export", tag = "areas", responses((status = 200, description = "A FeatureCollection.", body = Object,
     content_type = "application/geo+json", example = json!({"type": "FeatureCollection", "features": [{"type": "Feature", "id": "km-12",
         "geometry": {"type": "Point", "coordinates": [4.48, 50.89]}, "properties": {"kind": "emergency-alert", "buffer_m": 500}}]}))))]

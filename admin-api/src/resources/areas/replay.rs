@@ -1,8 +1,10 @@
 //! The notices that a recorded ride would cause, from the module's own procedures on a made-up clock.
 
+use std::{collections::BTreeMap, sync::Arc};
+
 use chrono::TimeDelta;
 use mcx_model::{AreaKind, Id};
-use mcx_procedures::{Effect, EventKind, Located, Slot};
+use mcx_procedures::{Effect, EventKind, Located, Sighting, Slot};
 use mcx_wire::{Response, Service, Time, Uri, location::Fix};
 use serde::Serialize;
 use serde_json::json;
@@ -20,8 +22,16 @@ pub struct Notice {
     pub kind: Option<AreaKind>,
     pub area: Option<Id>,
     pub group: Option<Id>,
+    /// Those of that fix.
     pub latitude: f64,
     pub longitude: f64,
+    /// Where the rider is at `time`, if that is on a line.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub line: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub km: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub estimated: Option<bool>,
 }
 
 /// Who rides.
@@ -63,14 +73,18 @@ pub fn replay(configuration: &Configuration, rider: &Rider, fixes: &[Fix]) -> Re
             json!({"user": RIDER, "service": rider.service, "functional_alias": id, "client_id": "", "address": address, "since": now, "expires_at": lasting}),
         )?;
     }
+    let mut lines = BTreeMap::new();
+    for (id, line) in &configuration.lines {
+        lines.insert(id, line.measure()?.line);
+        put("lines", id, serde_json::to_value(line)?)?;
+    }
     for (id, area) in &configuration.areas {
         let mut area = area.clone();
         if let Some(stretch) = &area.stretch {
-            let line = configuration
-                .lines
+            let line = lines
                 .get(&stretch.line)
                 .ok_or_else(|| crate::error::Problem::not_found("line", &stretch.line))?;
-            area.geometry = Some(line.cut(stretch)?);
+            area.geometry = Some(stretch.cut(line)?);
         }
         if let Some(group) = area.group.as_ref().filter(|group| !configuration.groups.contains_key(*group)) {
             put("groups", group, json!({"group_id": format!("sip:{group}@mirror.invalid"), "open": true}))?;
@@ -85,7 +99,13 @@ pub fn replay(configuration: &Configuration, rider: &Rider, fixes: &[Fix]) -> Re
     for (index, fix) in fixes.iter().enumerate() {
         now = now.max(arrivals[index]);
         let located = Located { fix: *fix, emergency: rider.in_emergency, device: None };
-        server.handle_report(Slot::NONE, rider.service, &address, Some(located), now);
+        server.handle_report(
+            Slot::NONE,
+            rider.service,
+            &address,
+            Sighting { located: Some(located), serving_cell: None },
+            now,
+        );
         let next = arrivals.get(index + 1).copied().unwrap_or(now);
         loop {
             let due = server.advance(now);
@@ -107,6 +127,9 @@ pub fn replay(configuration: &Configuration, rider: &Rider, fixes: &[Fix]) -> Re
                         group: event.group,
                         latitude: fix.latitude,
                         longitude: fix.longitude,
+                        line: event.line,
+                        km: event.km,
+                        estimated: event.estimated,
                     }),
                     _ => {}
                 }

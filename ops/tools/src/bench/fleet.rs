@@ -4,14 +4,18 @@ use std::{ops::Range, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use mcx_geofence::Point;
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::messages::Request;
 use crate::lab::Lab;
 
 /// The clients of a usual group. Every group has one more member, its caller, who raises the alerts.
 pub const GROUP: u32 = 1000;
 /// Clients to an area. Of each ten, the first stays inside and the second crosses the edge when told.
 pub const PER_AREA: u32 = 10;
+const TRAIN_KMH: f32 = 120.0;
+/// Trains to a stretch that looks out for them.
+const PER_STRETCH: usize = 100;
 const RADIUS_M: f64 = 300.0;
 const METRES_PER_DEGREE: f64 = 111_200.0;
 
@@ -70,6 +74,11 @@ impl Fleet {
         Ok(Self { network: Some((edges, bytes)), ..Self::on_grid(clients) })
     }
 
+    /// Trains on the lines of a GeoJSON file, and no area that they enter.
+    pub fn of_trains(clients: u32, file: &Path) -> Result<Self> {
+        Ok(Self { has_areas: false, ..Self::on_network(clients, file)? })
+    }
+
     pub fn groups(&self) -> u32 {
         self.groups.len() as u32
     }
@@ -104,11 +113,25 @@ impl Fleet {
         offset(place, 40.0 * (rng.f64() - 0.5), 40.0 * (rng.f64() - 0.5))
     }
 
+    /// A report that changes nothing. A train says that it runs along its line, although it stays where it is.
+    pub fn report(&self, client: u32, rng: &mut fastrand::Rng) -> Request {
+        let point = self.position(client, false, rng);
+        match self.edge(client).filter(|_| !self.has_areas) {
+            Some(([from, to], _)) => Request::report_of_train(point, from.bearing_deg(to) as f32, TRAIN_KMH),
+            None => Request::report(point),
+        }
+    }
+
+    /// The edge of the network that the client is on, and the share of it at which.
+    fn edge(&self, client: u32) -> Option<([Point; 2], f64)> {
+        let (edges, _) = self.network.as_ref()?;
+        let along = f64::from(client) / f64::from(self.clients) * edges.len() as f64;
+        Some((edges[along as usize], along.fract()))
+    }
+
     pub fn place(&self, client: u32, inside: bool) -> Point {
-        if let Some((edges, _)) = &self.network {
-            let along = f64::from(client) / f64::from(self.clients) * edges.len() as f64;
-            let [from, to] = edges[along as usize];
-            return from.towards(to, along.fract());
+        if let Some(([from, to], share)) = self.edge(client) {
+            return from.towards(to, share);
         }
         let metres = match client % PER_AREA {
             0 => 100.0,
@@ -118,6 +141,19 @@ impl Fleet {
         };
         let (sin, cos) = (f64::from(client % PER_AREA) * 36.0).to_radians().sin_cos();
         offset(self.center(client / PER_AREA), metres * sin, metres * cos)
+    }
+
+    /// Every train that approaches one is judged in full, and is then too slow for it.
+    fn provision_stretches(&self, lab: &Lab) -> Result<()> {
+        let stretch = |(edge, _): ([Point; 2], f64)| {
+            let geometry = json!({"type": "LineString", "coordinates": edge.map(|point| [point.longitude, point.latitude])});
+            json!({"kind": "emergency-alert", "geometry": geometry, "buffer_m": 25, "approach_s": 60, "criteria": {"speed_kmh": {"min": 2.0 * TRAIN_KMH}}})
+        };
+        let edges = (0..self.clients)
+            .step_by(PER_STRETCH)
+            .filter_map(|client| Some((format!("s{client}"), self.edge(client)?)));
+        let areas: Value = edges.map(|(id, edge)| (id, stretch(edge))).collect();
+        lab.client().expect("POST", "/configuration", &json!({"areas": areas})).map(drop)
     }
 
     /// Call while no node runs. Every client is affiliated to its group, as if by PUBLISH.
@@ -132,7 +168,7 @@ impl Fleet {
             first_members = format_args!("{first_members:?}")
         ))?;
         if !self.has_areas {
-            return Ok(());
+            return self.provision_stretches(lab);
         }
         if let Some((_, file)) = &self.network {
             let path = "/api/v1/areas/import?kind=emergency-alert&buffer_m=50";

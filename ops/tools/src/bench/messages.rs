@@ -17,7 +17,10 @@ pub fn scene() -> Point {
 /// A method, headers of its own, and a body.
 pub struct Request(&'static str, String, String);
 
-fn location(point: Point) -> String {
+/// On a heading of 275 degrees at 10 km/h.
+const SLOW: &str = "3113000A00FFFF";
+
+fn location(point: Point, velocity: &str) -> String {
     let (longitude, latitude) =
         (coding::longitude_code(point.longitude), coding::latitude_code(point.latitude));
     format!(
@@ -25,7 +28,7 @@ fn location(point: Point) -> String {
          <Report ReportType=\"NonEmergency\"><TriggerId>periodic</TriggerId><CurrentLocation><CurrentCoordinate>\
          <longitude type=\"Normal\"><threebytes>{longitude}</threebytes></longitude>\
          <latitude type=\"Normal\"><threebytes>{latitude}</threebytes></latitude></CurrentCoordinate>\
-         <anyExt><CL_BearingAndSpeed><BearingAndSpeed>3113000A00FFFF</BearingAndSpeed></CL_BearingAndSpeed>\
+         <anyExt><CL_BearingAndSpeed><BearingAndSpeed>{velocity}</BearingAndSpeed></CL_BearingAndSpeed>\
          <locTimestamp>{}</locTimestamp></anyExt></CurrentLocation></Report></location-info>",
         Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true)
     )
@@ -33,7 +36,12 @@ fn location(point: Point) -> String {
 
 impl Request {
     pub fn report(point: Point) -> Self {
-        Self("MESSAGE", format!("Content-Type: {LOCATION}\r\n"), location(point))
+        Self("MESSAGE", format!("Content-Type: {LOCATION}\r\n"), location(point, SLOW))
+    }
+
+    pub fn report_of_train(point: Point, heading_deg: f32, speed_kmh: f32) -> Self {
+        let velocity = coding::velocity_code(heading_deg, speed_kmh);
+        Self("MESSAGE", format!("Content-Type: {LOCATION}\r\n"), location(point, &velocity))
     }
 
     pub fn alert(group: u32, raise: bool) -> Self {
@@ -42,7 +50,7 @@ impl Request {
              <mcptt-request-uri type=\"Normal\"><mcpttURI>sip:g{group}@mcx.example</mcpttURI></mcptt-request-uri>\
              <alert-ind type=\"Normal\"><mcpttBoolean>{raise}</mcpttBoolean></alert-ind></mcptt-Params></mcpttinfo>\r\n\
              --b\r\nContent-Type: {LOCATION}\r\n\r\n{}\r\n--b--\r\n",
-            location(scene())
+            location(scene(), SLOW)
         );
         Self("MESSAGE", "Content-Type: multipart/mixed;boundary=b\r\n".into(), body)
     }

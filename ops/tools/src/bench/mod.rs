@@ -15,11 +15,15 @@ mod meter;
 mod overload;
 #[cfg(feature = "geos")]
 mod polygon;
+mod rails;
 mod rig;
 mod soak;
 mod storm;
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Result;
 
@@ -38,6 +42,10 @@ enum Part {
     Large,
     /// The corridors of --network.
     Corridors,
+    /// Warnings, kilometre points, matching and reach, on the real lines and rides of --geodata.
+    Track,
+    /// What those lines add to the CPU of a report.
+    Matching,
     /// All members of one group raise an alert.
     Storm,
     /// A small group's alerts and retries, beside a very large group and beside a silent one.
@@ -69,6 +77,12 @@ pub struct Options {
     /// A GeoJSON file of railway lines.
     #[arg(long, env = "MCX_NETWORK", value_name = "FILE")]
     network: Option<PathBuf>,
+    /// The directory of the reference lines, tunnels and rides.
+    #[arg(long, env = "MCX_GEODATA", value_name = "DIRECTORY")]
+    geodata: Option<PathBuf>,
+    /// For the made-up rides of `track`.
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
     /// Kamailio's memory manager, in the baselines too, if not its default.
     #[arg(long, value_parser = ["qm", "fm", "tlsf"])]
     allocator: Option<String>,
@@ -125,6 +139,17 @@ impl Options {
         }
         row("Start to serving", format_args!("{:.1?}", rig.warm_up()?));
         Ok(rig)
+    }
+
+    fn on_rails(&self, geodata: &Path, duration: Duration) -> Result<()> {
+        if self.wants(Part::Track) {
+            rails::accuracy(geodata, self.seed)?;
+        }
+        if self.wants(Part::Matching) {
+            let fleet = Fleet::of_trains(self.thousands * 1000, &geodata.join(crate::track::FRANCE))?;
+            rails::cost(&mut self.rig(fleet, "all of them trains")?, geodata, self.rate, duration)?;
+        }
+        Ok(())
     }
 
     /// Measures reports, and sets them against those of the usual fleet if that was measured.
@@ -187,6 +212,11 @@ pub fn run(options: &Options) -> Result<()> {
         options.reports(rig, usual)?;
         latency::run(rig, duration)?;
         show_memory(rig);
+    }
+    match &options.geodata {
+        _ if !options.wants(Part::Track) && !options.wants(Part::Matching) => {}
+        Some(geodata) => options.on_rails(geodata, duration)?,
+        None => println!("SKIPPED: track and matching, because no --geodata was given"),
     }
     match &options.network {
         _ if !options.wants(Part::Corridors) => {}

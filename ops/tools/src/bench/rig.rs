@@ -96,7 +96,7 @@ impl Rig {
         for first in (0..fleet.clients).step_by(10_000) {
             for client in first..fleet.clients.min(first + 10_000) {
                 self.core.await_room(WINDOW);
-                self.core.insist(client, &Request::report(fleet.position(client, false, &mut rng)));
+                self.core.insist(client, &fleet.report(client, &mut rng));
             }
             self.await_status(&["reports_waiting: 0", "journal_bytes: 0"])?;
         }
@@ -112,7 +112,7 @@ impl Rig {
         self.await_status(&["users_to_reconcile: 0"]).map(|()| took)
     }
 
-    fn await_status(&self, lines: &[&str]) -> Result<()> {
+    pub fn await_status(&self, lines: &[&str]) -> Result<()> {
         let has_all = |status: String| lines.iter().all(|line| status.contains(&format!("{line}\n")));
         self.lab.await_ready("node0", || self.lab.rpc("node0", &["mcx.status"]).is_ok_and(has_all))
     }
@@ -139,7 +139,7 @@ impl Rig {
         let client = (count * STRIDE % clients) as u32;
         // A crosser's neighbour takes its turn.
         let client = client + u32::from(self.fleet.is_crosser(client));
-        self.core.send(client, &Request::report(self.fleet.position(client, false, rng)));
+        self.core.send(client, &self.fleet.report(client, rng));
     }
 
     /// Reports at a fixed rate, for as long as `goes_on` says.

@@ -10,9 +10,10 @@ use std::{
 
 use chrono::TimeDelta;
 use mcx_model::{Id, User};
+use mcx_rail::KilometrePoint;
 use mcx_wire::{Service, Time, Uri};
 
-pub(crate) use self::criteria::{Scope, adhoc_group, is_adhoc_group};
+pub(crate) use self::criteria::{Belonging, Scope, adhoc_group, is_adhoc_group};
 use crate::{
     Ids, Map,
     effect::{Effect, EventKind, Write},
@@ -135,8 +136,19 @@ impl Alerts {
         &self.withdrawals
     }
 
-    /// Stores the alert in place of the earlier ones of its series, and gives those.
-    pub(crate) fn raise(&mut self, step: &mut Step, alert: Alert) -> Vec<Arc<Alert>> {
+    /// Gives the ad hoc alerts that may now be for other clients.
+    pub(crate) fn lines_have_changed(&mut self) -> Vec<Arc<Alert>> {
+        let concerned = |adhoc: &mut Adhoc| adhoc.scope.lines_have_changed().then(|| adhoc.alert.clone());
+        self.adhoc.iter_mut().filter_map(concerned).collect()
+    }
+
+    /// Stores the alert in place of the earlier ones of its series, and gives those. `place` is that of its fix.
+    pub(crate) fn raise(
+        &mut self,
+        step: &mut Step,
+        alert: Alert,
+        place: Option<KilometrePoint>,
+    ) -> Vec<Arc<Alert>> {
         let earlier: Vec<_> = self
             .raised_by(&alert.entity())
             .filter(|earlier| earlier.series() == alert.series())
@@ -144,6 +156,7 @@ impl Alerts {
             .collect();
         step.emit(EventKind::AlertRaised, &alert.entity(), |event| {
             (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone());
+            place.into_iter().for_each(|place| event.set_place(&place, false));
         });
         // The new one first: a node that saw only the end of the old one would send an all-clear.
         self.store(step, alert);

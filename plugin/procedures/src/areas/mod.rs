@@ -5,9 +5,9 @@ mod following;
 use std::{collections::BTreeSet, sync::Arc};
 
 use chrono::TimeDelta;
-use mcx_geofence::{Bounds, Fence, Index, Miss, Shape, Subject};
+use mcx_geofence::{Bounds, Fence, Index, Lead, Miss, Shape, Subject};
 use mcx_model::{AreaKind, Follow, Id, Invalid, Services};
-use mcx_wire::Time;
+use mcx_wire::{Time, location::CellId};
 
 use self::following::Anchors;
 use crate::{
@@ -69,6 +69,7 @@ pub(crate) struct Areas {
     /// Areas that a course towards them, or a way through them, can enter too.
     timed: Index<Id>,
     longest_approach_s: u32,
+    by_cell: Ids<CellId>,
     by_target: Ids<Follow>,
     /// Areas whose criteria ask about their group's emergency, by group.
     by_group_emergency: Ids<Id>,
@@ -112,14 +113,15 @@ impl Areas {
 
     fn reindex(&mut self, area: &Area, present: bool) {
         let Area { id, fence, .. } = area;
-        let shapes = if fence.approach_s > 0 || fence.crossing { &mut self.timed } else { &mut self.plain };
+        let shapes = if fence.lead == Lead::None { &mut self.plain } else { &mut self.timed };
         match fence.shape.as_deref() {
             _ if area.kind == AreaKind::AdHoc => {}
             Some(shape) if present => shapes.insert(id, shape),
             Some(shape) => shapes.remove(id, shape),
             None => {}
         }
-        self.longest_approach_s = self.longest_approach_s.max(fence.approach_s);
+        self.longest_approach_s = self.longest_approach_s.max(fence.lead.seconds());
+        fence.cells.iter().for_each(|&cell| index(&mut self.by_cell, cell, id, present));
         if let Some(target) = area.target() {
             index(&mut self.by_target, target.clone(), id, present);
         }
@@ -142,12 +144,24 @@ impl Areas {
         area
     }
 
-    /// The areas that `subject` might enter; one may come more than once.
-    pub(crate) fn near(&self, subject: &Subject<'_>) -> impl Iterator<Item = &Id> + use<'_> {
+    /// Whether any can be entered by an estimate.
+    pub(crate) fn has_timed(&self) -> bool {
+        !self.timed.is_empty()
+    }
+
+    pub(crate) fn has_cells(&self) -> bool {
+        !self.by_cell.is_empty()
+    }
+
+    /// The areas that `subject` might enter, now or soon; one may come more than once.
+    pub(crate) fn near(&self, subject: &Subject<'_>, now: Time) -> impl Iterator<Item = &Id> + use<'_> {
         let here = subject.track.map(|track| Bounds::of(&[track.point()]));
-        let way = if self.timed.is_empty() { None } else { subject.way(self.longest_approach_s) };
+        let way = if self.timed.is_empty() { None } else { subject.way(self.longest_approach_s, now) };
         let entered = here.into_iter().flat_map(|here| self.plain.near(here));
-        entered.chain(way.into_iter().flat_map(|way| self.timed.near(way)))
+        let of_cell = subject.serving_cell.and_then(|cell| self.by_cell.get(&cell));
+        entered
+            .chain(way.into_iter().flat_map(|way| self.timed.near(way)))
+            .chain(of_cell.into_iter().flatten())
     }
 
     /// Why the area is not for this user at all, if it is not.

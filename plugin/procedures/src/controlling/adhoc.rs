@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use mcx_model::Permission;
+use mcx_model::{Permission, Stretch};
 use mcx_wire::{
     Refusal, Response, Uri,
     info::{ADHOC_MODIFICATION, Info},
@@ -15,6 +15,7 @@ use crate::{
     alerts::{Scope, adhoc_group, is_adhoc_group},
     messages::EmergencyRequest,
     records::{Alert, Client, Series, Target},
+    situation::Pick,
 };
 
 /// Every location report is checked against every outstanding ad hoc alert.
@@ -118,16 +119,22 @@ impl Controlling<'_> {
         if let Some(unknown) = scope.areas.iter().find(|id| self.areas.get(id).is_none()) {
             return Err(format!("there is no area {unknown}"));
         }
+        if let Some(Stretch { line, from_km, to_km }) = scope.unknown_stretch(self.positions.network()) {
+            return Err(format!("there is no line {line} with anything between km {from_km} and {to_km}"));
+        }
+        let situation = self.situation();
+        if let Some(unknown) =
+            scope.groups.iter().find(|named| situation.group(named, alert.service).is_none())
+        {
+            return Err(format!("there is no group {:?}", unknown.group));
+        }
         // Other nodes know where their own clients are, so only a lone node can tell that nobody matches.
         if scope.has_place() && !self.cluster.is_alone() {
             return Ok(());
         }
-        let situation = self.situation();
-        let matches = |client: &Client| {
-            self.clients.is_bound(self.directory, client)
-                && situation.matches_adhoc(alert, &scope, client, false, self.step.time())
-        };
-        if situation.adhoc_candidates(alert, &scope).iter().any(matches) {
+        let matches =
+            |client: &Client| situation.pick(alert, &scope, client, false, self.step.time()) != Pick::No;
+        if situation.adhoc_candidates(self.clients, alert, &scope).iter().any(matches) {
             Ok(())
         } else {
             Err("nobody matches".into())

@@ -175,7 +175,9 @@ impl Controlling<'_> {
 
     /// Notifications follow from the record.
     pub(super) fn raise(&mut self, alert: Alert) {
-        for superseded in self.alerts.raise(self.step, alert.clone()) {
+        let fix = alert.location.as_ref().and_then(|report| report.fix);
+        let place = fix.and_then(|fix| self.positions.network().place_of(&fix));
+        for superseded in self.alerts.raise(self.step, alert.clone(), place) {
             let is_same_device =
                 superseded.address == alert.address && superseded.client_id == alert.client_id;
             if !is_same_device {

@@ -49,8 +49,8 @@ pub(crate) struct Controlling<'a> {
 
 impl Controlling<'_> {
     fn situation(&self) -> Situation<'_> {
-        let Self { directory, aliases, alerts, groups, areas, positions, .. } = self;
-        Situation { directory, aliases, alerts, groups, areas, positions }
+        let Self { directory, affiliations, aliases, alerts, groups, areas, positions, .. } = self;
+        Situation { directory, affiliations, aliases, alerts, groups, areas, positions }
     }
 
     /// What another server's participating function asks.

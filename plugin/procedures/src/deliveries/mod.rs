@@ -12,11 +12,10 @@ mod windows;
 use std::{sync::Arc, time::Duration};
 
 use chrono::TimeDelta;
-use mcx_wire::{Outgoing, Response, Service, Time, Uri, body::Body};
+use mcx_wire::{Outgoing, Response, Service, Uri, body::Body};
 
 use self::{progress::Arrival, store::Store, windows::Windows};
 use crate::{
-    affiliations::Affiliations,
     alerts::Adhoc,
     clients::Clients,
     cluster::{Cluster, Reach, Role},
@@ -26,7 +25,7 @@ use crate::{
         Alert, Belief, Changed, Client, Delivery, Entity, Filed, Occasion, Progress, Series, Status, Update,
     },
     sending::{Purpose, Sending, Stream, Topic},
-    situation::Situation,
+    situation::{Pick, Situation},
     step::Step,
     table::Origin,
     time::Stamp,
@@ -46,7 +45,6 @@ const AUTHORISATION_WAIT: Duration = Duration::from_secs(10);
 pub(crate) struct View<'a> {
     pub(crate) situation: Situation<'a>,
     pub(crate) clients: &'a Clients,
-    pub(crate) affiliations: &'a Affiliations,
     pub(crate) notices: &'a Notices,
     pub(crate) cluster: &'a Cluster,
 }
@@ -97,21 +95,40 @@ impl Deliveries {
     }
 
     /// The series in which something may be due to the client, the oldest alerts first.
-    pub(crate) fn series_for(&self, view: View<'_>, client: &Client, now: Time) -> Vec<Series> {
+    pub(crate) fn series_for(&self, step: &mut Step, view: View<'_>, client: &Client) -> Vec<Series> {
         let alerts = view.situation.alerts;
-        let groups = view.affiliations.at(client).map(|row| Entity::new(&row.group, row.service));
+        let groups = view.situation.affiliations.at(client).map(|row| Entity::new(&row.group, row.service));
         let outstanding = groups.flat_map(|group| alerts.on_group(&group)).map(|alert| alert.series());
         let held = self.of(&client.user).filter(|row| row.address == client.address).map(Delivery::series);
-        outstanding.chain(self.adhoc_changes(view.situation, client, now)).chain(held).collect()
+        outstanding.chain(self.adhoc_changes(step, view.situation, client)).chain(held).collect()
     }
 
     /// The ad hoc alerts that the client has come to match or ceased to (§12.1A.3.3).
-    pub(crate) fn adhoc_changes(&self, situation: Situation<'_>, client: &Client, now: Time) -> Vec<Series> {
-        let has_changed = |Adhoc { alert, scope }: &&Adhoc| {
-            let was_in = self.is_picked(client, alert);
-            situation.matches_adhoc(alert, scope, client, was_in, now) != was_in
+    pub(crate) fn adhoc_changes(
+        &self,
+        step: &mut Step,
+        situation: Situation<'_>,
+        client: &Client,
+    ) -> Vec<Series> {
+        let has_changed = |adhoc: &&Adhoc| {
+            self.matches(step, situation, adhoc, client) != self.is_picked(client, &adhoc.alert)
         };
         situation.alerts.adhoc().iter().filter(has_changed).map(|adhoc| adhoc.alert.series()).collect()
+    }
+
+    /// A client that is about to match is looked at again then.
+    fn matches(
+        &self,
+        step: &mut Step,
+        situation: Situation<'_>,
+        Adhoc { alert, scope }: &Adhoc,
+        client: &Client,
+    ) -> bool {
+        let pick = situation.pick(alert, scope, client, self.is_picked(client, alert), step.time());
+        if let Pick::Later(time) = pick {
+            step.wake_at(&client.user, time);
+        }
+        pick == Pick::Yes
     }
 
     fn is_picked(&self, client: &Client, alert: &Alert) -> bool {
@@ -180,7 +197,7 @@ impl Deliveries {
     }
 
     /// How the client has come to be due the alert, if it is.
-    fn arrival(&self, step: &Step, task: &Task<'_>, alert: &Alert) -> Option<Arrival> {
+    fn arrival(&self, step: &mut Step, task: &Task<'_>, alert: &Alert) -> Option<Arrival> {
         let Task { view, client, .. } = *task;
         let directory = view.situation.directory;
         if alert.originator == client.user.id || !view.clients.is_bound(directory, client) {
@@ -189,16 +206,11 @@ impl Deliveries {
         let started = view.clients.started(client).unwrap_or_default();
         let Some(group) = &alert.group else {
             let adhoc = view.situation.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id)?;
-            let matches = view.situation.matches_adhoc(
-                alert,
-                &adhoc.scope,
-                client,
-                self.is_picked(client, alert),
-                step.time(),
-            );
+            let matches = self.matches(step, view.situation, adhoc, client);
             return matches.then_some(Arrival { stamp: started, due_at: step.time().max(alert.raised_at) });
         };
         let affiliations = view
+            .situation
             .affiliations
             .at(client)
             .filter(|row| row.group == *group && row.status == Status::Affiliated);

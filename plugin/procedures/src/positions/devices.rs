@@ -7,7 +7,7 @@ use chrono::TimeDelta;
 use mcx_geofence::Point;
 use mcx_wire::{Time, location::Fix};
 
-use super::{Located, Tracked};
+use super::tracked::{Located, Tracked};
 use crate::records::Device;
 
 /// The most tracks at one address.

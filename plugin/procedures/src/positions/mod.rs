@@ -1,18 +1,29 @@
-//! Where each client is. This is soft state, written behind in batches.
+//! Where each client is, and the railway lines that it may be on. This is soft state, written behind in batches.
 
+mod cells;
 mod devices;
+mod silences;
+mod tracked;
 
 use std::hash::BuildHasher;
 
 use chrono::TimeDelta;
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
-use mcx_geofence::{Cell, Grid, Outcome, Point, Shape, Track};
-use mcx_wire::{Service, Time, Uri, location::Fix};
+use mcx_geofence::{Bounds, Cell, Fence, Grid, Outcome, Point};
+use mcx_model::MeasuredLine;
+use mcx_rail::{KilometrePoint, Network};
+use mcx_wire::{
+    Service, Time, Uri,
+    location::{CellId, Fix},
+};
 
+pub use self::tracked::{Located, Slot};
+pub(crate) use self::tracked::{Shortcut, Tracked};
+use self::{cells::Cells, silences::Silences};
 use crate::{
     effect::Position,
-    records::{Checkpoint, Client, Device, Entity},
+    records::{Checkpoint, Client, Contact, Device, Entity},
     step::Step,
     time::Stamp,
 };
@@ -20,83 +31,29 @@ use crate::{
 /// A position received further ahead than this was dated by a clock that has since been set back.
 const CLOCK_SLACK: TimeDelta = TimeDelta::seconds(5);
 
-/// What one report says of where a device is.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Located {
-    pub fix: Fix,
-    /// The report was typed `Emergency`.
-    pub emergency: bool,
-    pub device: Option<Device>,
-}
+/// A client that is this near to a line may be on it.
+const BESIDE_LINE_M: f64 = 200.0;
+/// An event that comes later than this after a train's last fix gives its estimated place.
+const FRESH_S: f64 = 1.0;
 
-/// Where a client's track is kept. Whoever holds on to it saves looking the client up.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Slot(u32);
-
-impl Slot {
-    pub const NONE: Self = Self(u32::MAX);
-}
-
-/// What the next plain report may leave out. It holds until something about the user changes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Shortcut {
-    None,
-    /// The client is this node's, has one device, and nothing waits for a sign of life from it.
-    Known,
-    /// And it is in no area, and no area follows it.
-    Clear,
-}
-
-/// One device.
-#[derive(Debug)]
-pub(crate) struct Tracked {
-    pub(crate) client: Client,
-    pub(crate) track: Track,
-    /// The last report was typed `Emergency`.
-    pub(crate) emergency: bool,
-    /// When this node took the last fix; the default if it was read from a record.
-    taken_at: Stamp,
-    /// What the last report named.
-    device: Option<Device>,
-    /// The time between its last two fixes, if another device at the address was heard in between.
-    interval_s: Option<u16>,
-    /// No other device at the address has been heard since.
-    is_latest: bool,
-    shortcut: Shortcut,
-    unsaved: bool,
-    was_ever_saved: bool,
-}
-
-impl Tracked {
-    fn new(client: &Client, located: Located, received: Time) -> Self {
-        Self {
-            client: client.clone(),
-            track: Track::new(located.fix, received),
-            emergency: located.emergency,
-            taken_at: Stamp::default(),
-            device: located.device,
-            interval_s: None,
-            is_latest: true,
-            shortcut: Shortcut::None,
-            unsaved: false,
-            was_ever_saved: false,
-        }
-    }
-
-    fn checkpoint(&self) -> Checkpoint {
-        let (fix, received) = (*self.track.fix(), self.track.received());
-        Checkpoint { fix, received, emergency: self.emergency, device: self.device, others: Vec::new() }
-    }
+/// A place on a line, and whether that is an estimate.
+#[derive(Debug, Clone)]
+pub(crate) struct Whereabouts {
+    pub(crate) place: KilometrePoint,
+    pub(crate) is_estimate: bool,
 }
 
 /// A fix has moved a device. `from` is where that was, if it plausibly came straight.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Moved {
     pub(crate) from: Option<Point>,
+    /// A train's fixes have just become coarse, so the one before must be stored for it to be carried on from.
+    pub(crate) needs_checkpoint: bool,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Positions {
+    network: Network,
     slots: Vec<Option<Tracked>>,
     free: Vec<Slot>,
     /// By user, so that a user's clients are found together.
@@ -106,6 +63,8 @@ pub(crate) struct Positions {
     /// Cells whose clients are yet to be judged again, those of the latest edit last.
     stale: Vec<Cell>,
     unsaved: Vec<Slot>,
+    silences: Silences,
+    cells: Cells,
 }
 
 impl Positions {
@@ -154,12 +113,14 @@ impl Positions {
         service: Service,
         address: &Uri,
         device: Option<Device>,
+        cell: Option<CellId>,
     ) -> Shortcut {
         match self.at(slot) {
             Some(held)
                 if held.client.user.service == service
                     && held.client.address == *address
-                    && held.device == device =>
+                    && held.device == device
+                    && (cell.is_none() || self.cells.of(&held.client) == cell) =>
             {
                 held.shortcut
             }
@@ -200,10 +161,11 @@ impl Positions {
         let (slot, moved) = match devices::choose(&tracks, &located, known, step.time()) {
             Some(at) => (slots[at], self.advance_at(step, slots[at], located)?),
             None => {
-                let slot = self
-                    .insert(Tracked { taken_at: step.stamp(), ..Tracked::new(client, located, step.time()) });
+                let mut tracked = Tracked::new(&self.network, client, located, step.time());
+                tracked.taken_at = step.stamp();
+                let slot = self.insert(tracked, step.time());
                 self.mark_unsaved(slot);
-                (slot, Moved { from: None })
+                (slot, Moved { from: None, needs_checkpoint: false })
             }
         };
         for other in slots.into_iter().filter(|other| *other != slot) {
@@ -215,7 +177,9 @@ impl Positions {
     pub(crate) fn advance_at(&mut self, step: &mut Step, slot: Slot, located: Located) -> Option<Moved> {
         let tracked = self.slots.get_mut(slot.0 as usize)?.as_mut()?;
         let (before, last_received) = (tracked.track.point(), tracked.track.received());
-        let Outcome::Moved { from } = tracked.track.advance(located.fix, step.time()) else { return None };
+        let Outcome::Moved { from } = tracked.advance(&self.network, located.fix, step.time()) else {
+            return None;
+        };
         if !tracked.is_latest {
             tracked.interval_s =
                 Some((step.time() - last_received).num_seconds().clamp(0, u16::MAX.into()) as u16);
@@ -223,8 +187,46 @@ impl Positions {
         (tracked.emergency, tracked.device) = (located.emergency, located.device);
         (tracked.taken_at, tracked.is_latest) = (step.stamp(), true);
         self.grid.relocate(&slot, Some(before), Some(tracked.track.point()));
+        self.silences.watch(&self.network, slot, tracked, step.time());
+        let needs_checkpoint = tracked.last_sharp.is_some() && tracked.best_known_at() == last_received;
         self.mark_unsaved(slot);
-        Some(Moved { from })
+        Some(Moved { from, needs_checkpoint })
+    }
+
+    /// Takes a position from the ground, unless a later one is known. It is believed however far it leaps.
+    /// Only the node that `serves` the client stores it.
+    pub(crate) fn take_from_ground(
+        &mut self,
+        client: &Client,
+        fix: Fix,
+        received: Time,
+        now: Time,
+        serves: bool,
+    ) -> Option<Moved> {
+        let is_sharper = self.latest(client).is_some_and(|known| known.best_known_at() < received);
+        if !is_sharper && !self.is_newer(client, received, now) {
+            return None;
+        }
+        let latest =
+            self.slots_of(client).find(|&slot| self.at(slot).is_some_and(|tracked| tracked.is_latest));
+        let (slot, from) = match latest {
+            Some(slot) => {
+                let tracked = self.slots[slot.0 as usize].as_mut()?;
+                let before = tracked.track.point();
+                let from = tracked.take_from_ground(&self.network, fix, received);
+                self.grid.relocate(&slot, Some(before), Some(tracked.track.point()));
+                self.silences.watch(&self.network, slot, tracked, now);
+                (slot, from)
+            }
+            None => {
+                let located = Located { fix, emergency: false, device: None };
+                (self.insert(Tracked::new(&self.network, client, located, received), now), None)
+            }
+        };
+        if serves {
+            self.mark_unsaved(slot);
+        }
+        Some(Moved { from, needs_checkpoint: false })
     }
 
     fn mark_unsaved(&mut self, slot: Slot) {
@@ -264,16 +266,29 @@ impl Positions {
         self.latest(client).is_none_or(|known| rank(known.track.received()) < rank(received))
     }
 
+    /// Takes what a client's record says of where it is, unless this node knows better.
+    pub(crate) fn restore_contact(&mut self, step: &Step, client: &Client, contact: &Contact) {
+        if let Some(checkpoint) = &contact.checkpoint {
+            self.restore(client, checkpoint, step.time());
+        }
+        if contact.cell.is_some() && (contact.node != step.node || self.cells.of(client).is_none()) {
+            self.cells.set(client, contact.cell);
+        }
+    }
+
     /// Takes a stored checkpoint, if it is newer than what is known, and says whether it was.
-    pub(crate) fn restore(&mut self, client: &Client, checkpoint: &Checkpoint, now: Time) -> bool {
+    fn restore(&mut self, client: &Client, checkpoint: &Checkpoint, now: Time) -> bool {
         if !self.is_newer(client, checkpoint.received, now) {
             return false;
         }
-        self.remove(client);
+        self.remove_devices(client);
         for (at, stored) in std::iter::once(checkpoint).chain(&checkpoint.others).enumerate() {
             let Checkpoint { fix, received, emergency, device, .. } = *stored;
-            let tracked = Tracked::new(client, Located { fix, emergency, device }, received);
-            self.insert(Tracked { is_latest: at == 0, was_ever_saved: true, ..tracked });
+            let mut tracked =
+                Tracked::new(&self.network, client, Located { fix, emergency, device }, received);
+            (tracked.is_latest, tracked.was_ever_saved) = (at == 0, true);
+            tracked.resume_from(&self.network, stored.last_sharp.clone());
+            self.insert(tracked, now);
         }
         true
     }
@@ -288,16 +303,18 @@ impl Positions {
             emergency,
             device,
             others: Vec::new(),
+            last_sharp: self.latest(client).and_then(|known| known.last_sharp.clone()),
         };
         self.others(client).next().is_none() && self.restore(client, &checkpoint, now)
     }
 
-    fn insert(&mut self, tracked: Tracked) -> Slot {
+    fn insert(&mut self, mut tracked: Tracked, now: Time) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             Slot(self.slots.len() as u32 - 1)
         });
         self.grid.relocate(&slot, None, Some(tracked.track.point()));
+        self.silences.watch(&self.network, slot, &mut tracked, now);
         self.slots[slot.0 as usize] = Some(tracked);
         let hash = |slot: &Slot| {
             self.slots[slot.0 as usize].as_ref().map_or(0, |held| self.hasher.hash_one(&held.client.user))
@@ -307,6 +324,11 @@ impl Positions {
     }
 
     pub(crate) fn remove(&mut self, client: &Client) {
+        self.cells.set(client, None);
+        self.remove_devices(client);
+    }
+
+    fn remove_devices(&mut self, client: &Client) {
         for slot in self.slots_of(client).collect::<Vec<_>>() {
             self.remove_at(&client.user, slot);
         }
@@ -316,6 +338,7 @@ impl Positions {
         if let Ok(entry) = self.index.find_entry(self.hasher.hash_one(user), |&found| found == slot) {
             entry.remove();
             self.grid.relocate(&slot, self.slots[slot.0 as usize].take().map(|old| old.track.point()), None);
+            self.silences.forget(slot);
             self.free.push(slot);
         }
     }
@@ -330,18 +353,33 @@ impl Positions {
         self.grid.in_cell(cell).filter_map(|&slot| Some(&self.at(slot)?.client))
     }
 
-    pub(crate) fn near(&self, shape: &Shape, reach_m: f64) -> impl Iterator<Item = &Client> + use<'_> {
-        self.grid.cells_near(shape, reach_m).into_iter().flat_map(|cell| self.in_cell(cell))
+    /// The clients that may be in `fence` or soon due to be, and perhaps others.
+    pub(crate) fn near<'p>(&'p self, fence: &'p Fence) -> impl Iterator<Item = &'p Client> {
+        let cells =
+            fence.shape.iter().flat_map(|shape| self.grid.cells_near(shape.cover(), fence.lead.range_m()));
+        cells.flat_map(|cell| self.in_cell(cell)).chain(self.near_without_fix(fence))
+    }
+
+    /// Those of them that their last fix does not show to be near.
+    pub(crate) fn near_without_fix<'p>(&'p self, fence: &'p Fence) -> impl Iterator<Item = &'p Client> {
+        let carried = self
+            .silences
+            .carried()
+            .take_while(|_| fence.lead.range_m() > 0.0)
+            .filter_map(|slot| self.at(slot));
+        let carried = carried.filter(|tracked| fence.may_be_reached_from(tracked.track.point()));
+        let in_cells = fence.cells.iter().flat_map(|&cell| self.cells.clients_in(cell));
+        carried.map(|tracked| &tracked.client).chain(in_cells)
     }
 
     /// Notes the cells only, since there may be a million clients in them. One that leaves its cell
     /// meanwhile is judged for its report.
-    pub(crate) fn mark_stale(&mut self, shape: &Shape, reach_m: f64) {
+    pub(crate) fn mark_stale(&mut self, cover: Vec<Bounds>, reach_m: f64) {
         if self.stale.len() > 2 * self.len() {
             self.stale.sort_unstable();
             self.stale.dedup();
         }
-        self.stale.extend(self.grid.cells_near(shape, reach_m));
+        self.stale.extend(self.grid.cells_near(cover, reach_m));
     }
 
     pub(crate) fn has_stale(&self) -> bool {
@@ -375,6 +413,72 @@ impl Positions {
             }
         }
         positions
+    }
+}
+
+/// Railway lines, estimates and serving cells.
+impl Positions {
+    pub(crate) fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// Whoever is near the line, as it was or as it is, is matched and judged again.
+    pub(crate) fn set_line(&mut self, id: &str, line: Option<MeasuredLine>) {
+        self.mark_stale(self.network.cover(id), BESIDE_LINE_M);
+        match line {
+            Some(line) => line.add_to(&mut self.network, id),
+            None => self.network.remove(id),
+        }
+        self.mark_stale(self.network.cover(id), BESIDE_LINE_M);
+    }
+
+    /// Call before the client is judged, since lines may have changed.
+    pub(crate) fn catch_up(&mut self, client: &Client, now: Time) {
+        if self.network.version() == 0 {
+            return;
+        }
+        for slot in self.slots_of(client).collect::<Vec<_>>() {
+            let Some(tracked) = &mut self.slots[slot.0 as usize] else { continue };
+            tracked.catch_up_with(&self.network);
+            self.silences.watch(&self.network, slot, tracked, now);
+        }
+    }
+
+    /// Where the device that was heard last is, if that is on a track.
+    pub(crate) fn whereabouts(&self, client: &Client, now: Time) -> Option<Whereabouts> {
+        let train = self.latest(client)?.train(&self.network)?;
+        let estimate = train.estimate(now, FRESH_S).and_then(|estimate| estimate.places.into_iter().next());
+        Some(Whereabouts {
+            is_estimate: estimate.is_some(),
+            place: estimate.unwrap_or_else(|| train.place()),
+        })
+    }
+
+    /// Whether the fix only repeats an earlier one of a train that has moved on.
+    pub(crate) fn is_frozen(&self, client: &Client, fix: &Fix, now: Time) -> bool {
+        self.devices(client).any(|tracked| tracked.is_frozen(&self.network, fix, now))
+    }
+
+    pub(crate) fn next_look(&self) -> Option<Time> {
+        self.silences.next_look()
+    }
+
+    /// The next moving client that has gone silent, and is due to be judged by an estimate.
+    pub(crate) fn pop_silent(&mut self, now: Time) -> Option<&Client> {
+        let slot = self.silences.pop(&self.network, &mut self.slots, now)?;
+        Some(&self.at(slot)?.client)
+    }
+
+    pub(crate) fn clock_has_gone_back(&mut self, now: Time) {
+        self.silences.bring_forward(&mut self.slots, now);
+    }
+
+    pub(crate) fn cell_of(&self, client: &Client) -> Option<CellId> {
+        self.cells.of(client)
+    }
+
+    pub(crate) fn set_cell(&mut self, client: &Client, cell: CellId) {
+        self.cells.set(client, Some(cell));
     }
 }
 

@@ -6,7 +6,7 @@ use mcx_model::Id;
 use mcx_wire::{
     Service, Time, Uri,
     body::Body,
-    location::{Fix, LocationRequest},
+    location::{CellId, Fix, LocationRequest},
 };
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +34,8 @@ pub(crate) struct Contact {
     /// The fix behind what it was told. Positions are written late; this one is written with the
     /// area states, so that a restart never judges them by an older position.
     pub(crate) checkpoint: Option<Box<Checkpoint>>,
+    /// Its serving cell. It is recorded only while some area is made of cells.
+    pub(crate) cell: Option<CellId>,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,
 }
@@ -60,6 +62,9 @@ pub(crate) struct Checkpoint {
     /// The other devices at this address, which were heard earlier.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) others: Vec<Checkpoint>,
+    /// While the fixes are coarse, the last that was not and when it came. A train is carried on from there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) last_sharp: Option<Box<(Fix, Time)>>,
 }
 
 impl Record for Contact {

@@ -20,6 +20,9 @@ pub struct Reporting {
     /// Report after travelling this far, in metres.
     #[schema(minimum = 1, maximum = 1000000)]
     pub distance_m: Option<u32>,
+    /// Report the serving cell too, and whenever it changes. Areas that are made of cells need this.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub serving_cell: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +41,7 @@ impl Configuration {
                 minimum_interval_s: number(configuration.child(information), "minimumIntervalLength")?,
                 period_s: number(triggers, "PeriodicReport"),
                 distance_m: number(triggers, "TravelledDistance"),
+                serving_cell: configuration.child(information)?.child("ServingEcgi").is_some(),
             })
         };
         let triggers = configuration.child("TriggeringCriteria");
@@ -69,15 +73,27 @@ impl Configuration {
 fn information(writer: &mut Writer, name: &str, reporting: Option<Reporting>) {
     let Some(reporting) = reporting else { return };
     writer.element(name, &[], |writer| {
+        if reporting.serving_cell {
+            writer.empty("ServingEcgi", &[]);
+        }
         writer.empty("GeographicalCoordinate", &[]);
         writer.leaf("minimumIntervalLength", &reporting.minimum_interval_s.to_string());
-        writer.extensions(|writer| writer.empty("R_BearingAndSpeed", &[]));
+        writer.extensions(|writer| {
+            if reporting.serving_cell {
+                writer.empty("ServingNcgi", &[]);
+            }
+            writer.empty("R_BearingAndSpeed", &[]);
+        });
     });
 }
 
 /// Trigger IDs must be distinct across the document, hence `prefix`.
 fn triggers(writer: &mut Writer, name: &str, prefix: &str, reporting: Option<Reporting>) {
     writer.element(name, &[], |writer| {
+        if reporting.is_some_and(|reporting| reporting.serving_cell) {
+            let id = format!("{prefix}cell");
+            writer.element("CellChange", &[], |writer| writer.empty("AnyCellChange", &[("TriggerId", &id)]));
+        }
         for (name, id, value) in [
             ("PeriodicReport", "period", reporting.and_then(|reporting| reporting.period_s)),
             ("TravelledDistance", "distance", reporting.and_then(|reporting| reporting.distance_m)),

@@ -1,5 +1,6 @@
 //! The location body (annex F.3): a report, a request or a configuration.
 
+mod cell;
 pub mod coding;
 mod configuration;
 mod report;
@@ -7,6 +8,7 @@ mod report;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    cell::CellId,
     configuration::{Configuration, Reporting},
     report::{Fix, Report},
 };

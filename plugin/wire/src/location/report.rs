@@ -3,7 +3,7 @@
 use chrono::{Datelike, NaiveDateTime, SecondsFormat, SubsecRound};
 use serde::{Deserialize, Serialize};
 
-use super::coding;
+use super::{cell::CellId, coding};
 use crate::{
     Error, Service, Time, Uri,
     body::Body,
@@ -36,6 +36,8 @@ pub struct Report {
     /// Whose position this is, when the server passes it on.
     pub reporting_uri: Option<Uri>,
     pub serving_ecgi: Option<String>,
+    /// From the NCGI, or else the ECGI. It is not passed on.
+    pub serving_cell: Option<CellId>,
     pub functional_alias: Option<Uri>,
     pub fix: Option<Fix>,
 }
@@ -60,13 +62,16 @@ impl Report {
                 time: value("locTimestamp").and_then(date_time),
             },
         );
+        let ecgi = value("CurrentServingEcgi").filter(|text| is_ecgi(text));
+        let ncgi = report.find("CurrentServingNcgi").and_then(|cell| cell.find("Ncgi")?.value().ok());
         let reporting_uri = report.children().find(|child| child.name().ends_with("-reporting-uri"));
         Ok(Self {
             emergency: report.attribute("ReportType").is_some_and(|kind| kind == "Emergency"),
             id: report.attribute("ReportID").map(|id| label("ReportID", &id)).transpose()?,
             trigger: value("TriggerId").map(str::to_owned),
             reporting_uri: reporting_uri.and_then(|uri| uri.value().ok()?.parse().ok()),
-            serving_ecgi: value("CurrentServingEcgi").filter(|text| is_ecgi(text)).map(str::to_owned),
+            serving_ecgi: ecgi.map(str::to_owned),
+            serving_cell: ncgi.and_then(CellId::of_report).or_else(|| CellId::of_report(ecgi?)),
             functional_alias: value("FunctionalAlias").and_then(|text| text.parse().ok()),
             fix,
         })

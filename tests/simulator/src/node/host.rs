@@ -8,7 +8,7 @@ use std::{
 
 use mcx_engine::{Batch, Beat, Host, Input, News, PlainReport, Pulse, Queue, Store, Want};
 use mcx_model::Services;
-use mcx_procedures::{Device, Event, Located, Position, Slot, Ticket};
+use mcx_procedures::{Event, Position, Sighting, Slot, Ticket};
 use mcx_wire::{
     Outgoing, Response, Service, Time, Uri,
     request::{Kind, Request},
@@ -49,7 +49,7 @@ pub struct Io {
     /// The process is dead once this has counted down to zero, which may be in the middle of a turn.
     pub fuse: Option<u32>,
     queues: [VecDeque<Input>; 3],
-    reports: VecDeque<(String, Service, Option<Located>)>,
+    reports: VecDeque<(String, Service, Sighting)>,
     admitted: BTreeMap<String, Admitted>,
 }
 
@@ -90,9 +90,7 @@ impl Io {
         {
             return false;
         }
-        let device = request.info.client_id.as_deref().map(Device::of);
-        let located = report.fix.map(|fix| Located { fix, emergency: report.emergency, device });
-        self.reports.push_back((sender, request.service, located));
+        self.reports.push_back((sender, request.service, Sighting::of(report, &request.info)));
         true
     }
 
@@ -125,9 +123,9 @@ impl Host for Io {
 
     fn next_report(&mut self) -> Option<PlainReport<'_>> {
         let mut reports = std::iter::from_fn(|| self.reports.pop_front());
-        let (sender, service, located) = reports.find(|(sender, ..)| self.admitted.contains_key(sender))?;
+        let (sender, service, sighting) = reports.find(|(sender, ..)| self.admitted.contains_key(sender))?;
         let Admitted { identity, slots, .. } = self.admitted.get_mut(&sender)?;
-        Some(PlainReport { service, sender: identity, located, slot: &mut slots[service as usize] })
+        Some(PlainReport { service, sender: identity, sighting, slot: &mut slots[service as usize] })
     }
 
     fn admit(&mut self, identity: Uri, services: Services) {

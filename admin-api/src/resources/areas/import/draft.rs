@@ -4,10 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use mcx_geodata::{Feature, Reading, Report, number::check_not_rounded};
 use mcx_model::{Area, Id, Invalid};
-use serde::Serialize;
 use serde_json::json;
 use sha2::{Digest, Sha256};
-use utoipa::ToSchema;
 
 use super::{
     fields::{Fields, Unusable, is_exported},
@@ -15,20 +13,9 @@ use super::{
 };
 use crate::{
     error::{Problem, Result},
+    import::{FileOptions, Skipped, slug},
     provisioning::{Resource, store::Items},
 };
-
-/// It leaves room for a prefix and a count.
-const LONGEST_SLUG: usize = 80;
-
-#[derive(Debug, Serialize, ToSchema)]
-pub struct Skipped {
-    /// Its number in the file, from 1.
-    pub feature: usize,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
-    pub reason: String,
-}
 
 pub(super) struct Draft {
     pub(super) source: String,
@@ -47,20 +34,10 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn read(bytes: &[u8], options: &Options) -> Result<Self> {
+    pub(super) fn read(bytes: &[u8], options: &Options, file: &FileOptions) -> Result<Self> {
         options.check_names()?;
-        let Reading { features, numbers, mut report } =
-            mcx_geodata::read(bytes, &options.hints()).map_err(Problem::unreadable)?;
-        for (field, property) in
-            [("id_property", &options.id_property), ("name_property", &options.name_property)]
-        {
-            if let Some(name) =
-                property.as_ref().filter(|name| features.iter().all(|feature| feature.value(name).is_none()))
-            {
-                let why = format!("no feature has {name:?}; the file has {:?}", report.file.properties);
-                return Err(Invalid::new(field, why).into());
-            }
-        }
+        let named = [("id_property", &options.id_property), ("name_property", &options.name_property)];
+        let Reading { features, numbers, mut report } = file.read(bytes, &named)?;
         let is_export = features.iter().any(is_exported);
         let numbered = features.iter().filter(|feature| !has_id(feature, options)).count();
         if options.id_property.is_none() && (1..features.len()).contains(&numbered) {
@@ -73,7 +50,7 @@ impl Draft {
             );
         }
         let fields = Fields::new(options, numbers, &report.file.properties, is_export)?;
-        let source = options.named_source().map_or_else(|| source_of(bytes, options), str::to_owned);
+        let source = options.named_source().map_or_else(|| source_of(bytes, options, file), str::to_owned);
         let mut draft = Self {
             source,
             areas: Items::new(),
@@ -166,19 +143,9 @@ fn has_id(feature: &Feature, options: &Options) -> bool {
 }
 
 /// Numbered areas from one file must not replace those from another.
-fn source_of(bytes: &[u8], options: &Options) -> String {
+fn source_of(bytes: &[u8], options: &Options, file: &FileOptions) -> String {
     let mut digest =
         Sha256::new().chain_update(bytes).chain_update(json!([options.kind, options.group]).to_string());
-    digest.update(options.layer.as_deref().unwrap_or_default());
+    digest.update(file.layer.as_deref().unwrap_or_default());
     format!("import-{}", hex::encode(&digest.finalize()[..4]))
-}
-
-/// Text as part of an id: in ASCII, with a hyphen for each run of anything else.
-fn slug(text: &str) -> String {
-    let ascii = deunicode::deunicode(text);
-    let words = ascii
-        .split(|c: char| !c.is_ascii_alphanumeric() && !"._~+@:-".contains(c))
-        .filter(|word| !word.is_empty());
-    let joined = words.collect::<Vec<_>>().join("-");
-    joined.trim_start_matches(|c: char| !c.is_ascii_alphanumeric()).chars().take(LONGEST_SLUG).collect()
 }

@@ -41,12 +41,13 @@ const COMMON_FIELDS: [(&str, Form); 4] = [
     ("criteria", Form::Json),
 ];
 /// In other people's files these names mean other things, so they are taken only beside a `kind` of ours.
-const EXPORTED_FIELDS: [(&str, Form); 11] = [
+const EXPORTED_FIELDS: [(&str, Form); 12] = [
     ("kind", Form::Text),
     ("group", Form::Text),
     ("arc", Form::Json),
     ("stretch", Form::Json),
     ("follow", Form::Json),
+    ("cells", Form::Json),
     ("stale_after_s", Form::Number),
     ("lapse_after_s", Form::Number),
     ("crossing", Form::Truth),
@@ -125,7 +126,7 @@ impl<'a> Fields<'a> {
             warnings.add("properties", "an area with the property arc or stretch lies where that says, whatever its geometry in the file");
         }
         area.geometry = match feature.geometry {
-            _ if area.arc.is_some() || area.follow.is_some() => None,
+            _ if area.arc.is_some() || area.follow.is_some() || area.cells.is_some() => None,
             Err(_) if area.stretch.is_some() => None,
             geometry => Some(geometry?),
         };

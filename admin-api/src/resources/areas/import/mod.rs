@@ -8,11 +8,7 @@ mod draft;
 
 mod stored;
 
-use axum::{
-    Json,
-    body::Bytes,
-    extract::{Query, State},
-};
+use axum::{Json, body::Bytes, extract::State};
 use mcx_geodata::{Report, Understood};
 use mcx_geofence::Bounds;
 use mcx_model::{Area, Group, Id};
@@ -23,19 +19,17 @@ use utoipa::ToSchema;
 
 pub use self::options::Options;
 use self::{
-    draft::{Draft, Skipped},
+    draft::Draft,
     stored::{Earlier, Rest},
 };
 use crate::{
     database::begin_change,
-    error::{Problem, Result},
+    error::Result,
+    import::{FileOptions, Skipped, WithFileOptions, nothing_to_import},
     provisioning::{Stored, represent, store},
     resources::configuration::{Configuration, Progress},
     state::{App, compute},
 };
-
-/// When nothing can be imported, the reasons of so many features are given.
-const REASONS_GIVEN: usize = 5;
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(examples(json!({"imported": 1, "replaced": 0, "ids": ["km-12"], "dry_run": false, "source": "works",
@@ -72,9 +66,10 @@ pub async fn import(
     database: &DatabaseConnection,
     bytes: Bytes,
     options: Options,
+    file: FileOptions,
     progress: &impl Progress,
 ) -> Result<Imported> {
-    let (mut draft, options) = compute(move || Ok((Draft::read(&bytes, &options)?, options))).await?;
+    let (mut draft, options) = compute(move || Ok((Draft::read(&bytes, &options, &file)?, options))).await?;
     let transaction = begin_change(database).await?;
     if let Some(group) = &options.group {
         store::require_named::<Group>(&transaction, "group", group).await?;
@@ -85,7 +80,7 @@ pub async fn import(
     stored::settle_references(&transaction, &mut draft).await?;
     draft.skipped.sort_by_key(|skipped| skipped.feature);
     if draft.areas.is_empty() {
-        return Err(nothing_to_import(&draft));
+        return Err(nothing_to_import(&draft.report, &draft.skipped));
     }
     let replacing = stored::replaced(&transaction, &mut draft, &options).await?;
     stored::warn_if_far(&transaction, &mut draft).await?;
@@ -120,32 +115,19 @@ pub async fn import(
     })
 }
 
-fn nothing_to_import(draft: &Draft) -> Problem {
-    let reasons = draft
-        .skipped
-        .iter()
-        .take(REASONS_GIVEN)
-        .map(|skipped| format!("feature {}: {}", skipped.feature, skipped.reason));
-    let (format, count) = (&draft.report.file.format, draft.skipped.len());
-    Problem::unreadable(anyhow::anyhow!(
-        "nothing can be imported: read as {format}, {count} of {count} features are skipped; {}",
-        reasons.collect::<Vec<_>>().join("; ")
-    ))
-}
-
 /// Import a GIS file
 ///
 /// The body is the file: GeoJSON, a GeoPackage, a zipped shapefile, KML, KMZ, GPX, or a table (CSV, xlsx, ods) with WKT
 /// or coordinates. Unusable features are listed with their reason, and the rest go in, in one transaction. If none
 /// is usable, the answer is 422.
-#[utoipa::path(post, path = "/areas/import", tag = "areas", params(Options),
+#[utoipa::path(post, path = "/areas/import", tag = "areas", params(Options, FileOptions),
     request_body(content = String, content_type = "application/octet-stream",
         example = r#"{"type": "Polygon", "coordinates": [[[4.4, 50.8], [4.5, 50.8], [4.5, 50.9], [4.4, 50.8]]]}"#),
     responses((status = 200, description = "How the file was read, what went in, and what did not.", body = Imported)))]
 pub async fn import_areas(
     State(app): State<App>,
-    Query(options): Query<Options>,
+    WithFileOptions(options, file): WithFileOptions<Options>,
     body: Bytes,
 ) -> Result<Json<Imported>> {
-    import(&app.database, body, options, &()).await.map(Json)
+    import(&app.database, body, options, file, &()).await.map(Json)
 }

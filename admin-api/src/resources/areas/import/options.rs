@@ -1,13 +1,10 @@
 //! What an import can be told.
 
-use mcx_geodata::{Axes, Hints, number::Decimal};
 use mcx_model::{AreaKind, Id, Invalid};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::extract::by_name;
-
-const LONGEST_PREFIX: usize = 39;
+use crate::{extract::by_name, import::check_prefix};
 
 #[derive(Debug, Clone, Deserialize, IntoParams, clap::Args)]
 #[serde(deny_unknown_fields)]
@@ -51,33 +48,6 @@ pub struct Options {
     #[serde(default)]
     #[param(inline)]
     pub replace: Replace,
-    /// The layer of a GeoPackage or a GPX file, the sheet of a workbook, or the file in a zip.
-    #[arg(long, alias = "sheet")]
-    #[serde(alias = "sheet")]
-    pub layer: Option<String>,
-    /// The column of a table that holds the geometry, where several hold WKT.
-    #[arg(long)]
-    pub geometry_column: Option<String>,
-    /// Other names for columns or properties, such as Breite=latitude,Länge=longitude.
-    #[arg(long)]
-    pub columns: Option<String>,
-    /// Columns or properties to pass over, with commas between them.
-    #[arg(long)]
-    pub ignore_columns: Option<String>,
-    /// The decimal mark, point or comma, where the file does not show it.
-    #[arg(long, value_parser = by_name::<Decimal>)]
-    #[param(inline)]
-    pub decimal: Option<Decimal>,
-    /// lat-lon for a file whose geometries have the latitude first. By default lon-lat.
-    #[arg(long, value_parser = by_name::<Axes>)]
-    #[param(inline)]
-    pub axes: Option<Axes>,
-    /// The coordinate system, such as EPSG:2154, where the file names none or the wrong one.
-    #[arg(long)]
-    pub crs: Option<String>,
-    /// The encoding of a file that is not Unicode, such as windows-1252.
-    #[arg(long)]
-    pub encoding: Option<String>,
     /// Check everything, but change nothing.
     #[arg(long)]
     #[serde(default)]
@@ -98,31 +68,14 @@ pub enum Replace {
 }
 
 impl Options {
-    pub(super) fn hints(&self) -> Hints {
-        Hints {
-            encoding: self.encoding.clone(),
-            crs: self.crs.clone(),
-            layer: self.layer.clone(),
-            geometry_column: self.geometry_column.clone(),
-            columns: self.columns.clone(),
-            ignore_columns: self.ignore_columns.clone(),
-            decimal: self.decimal,
-            axes: self.axes,
-        }
-    }
-
     /// The import's name, if it was given one.
     pub(super) fn named_source(&self) -> Option<&str> {
         self.source.as_deref().or(self.id_prefix.as_deref()).filter(|name| !name.is_empty())
     }
 
     pub(super) fn check_names(&self) -> Result<(), Invalid> {
-        for (field, name) in [("id_prefix", &self.id_prefix), ("source", &self.source)] {
-            let name = name.as_deref().unwrap_or_default();
-            if name.len() > LONGEST_PREFIX || format!("{name}0").parse::<Id>().is_err() {
-                return Err(Invalid::new(field, "must be the start of an id, under 40 characters"));
-            }
-        }
+        check_prefix("id_prefix", self.id_prefix.as_deref())?;
+        check_prefix("source", self.source.as_deref())?;
         if self.prune && self.named_source().is_none() {
             return Err(Invalid::new(
                 "prune",
