@@ -5,6 +5,9 @@ use mcx_wire::location::Fix;
 
 const EQUATORIAL_RADIUS_M: f64 = 6_378_137.0;
 const ECCENTRICITY_SQUARED: f64 = 6.694_379_990_14e-3;
+/// For a move of up to this far, below this latitude, a plane errs by under a centimetre.
+const PLANE_M: f64 = 100.0;
+const PLANE_LATITUDE: f64 = 80.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Point {
@@ -62,6 +65,12 @@ impl Point {
     }
 
     pub fn moved(self, bearing_deg: f64, distance_m: f64) -> Self {
+        if distance_m.abs() <= PLANE_M && self.latitude.abs() < PLANE_LATITUDE {
+            let ((east, north), [x, y]) =
+                (bearing_deg.to_radians().sin_cos(), metres_per_degree(self.latitude));
+            return Self::new(self.longitude + distance_m * east / x, self.latitude + distance_m * north / y)
+                .on_map();
+        }
         let point = Geodesic.destination(self.geo(), bearing_deg, distance_m);
         Self::new(point.x(), point.y())
     }
@@ -69,6 +78,9 @@ impl Point {
     /// The same place, with the longitude that is nearest to `reference` in the plane.
     pub fn near(self, reference: Self) -> Self {
         let difference = self.longitude - reference.longitude;
+        if difference.abs() <= 180.0 {
+            return self;
+        }
         self.shifted(((short_way(difference) - difference) / 360.0).round() * 360.0)
     }
 

@@ -148,6 +148,12 @@ impl Shape {
         Bounds::of(&[point]).widened(metres + self.buffer_m).shifts_onto(self.bounds).next().is_some()
     }
 
+    /// A quick test that is never false for an edge that passes within `metres` of the shape.
+    pub fn sieve(&self, metres: f64) -> impl Fn(Point, Point) -> bool {
+        let around = self.bounds.widened(metres + self.buffer_m);
+        move |from, to| Bounds::of(&[from, to.near(from)]).shifts_onto(around).next().is_some()
+    }
+
     pub fn contains(&self, point: Point) -> bool {
         self.encloses(point) || (self.buffer_m > 0.0 && self.nearest_edge(point, self.buffer_m).is_some())
     }

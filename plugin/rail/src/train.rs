@@ -100,6 +100,7 @@ impl<'a> Train<'a> {
         // Whoever keeps that far beside the line, on a second track or a road, must not slip past a narrow shape.
         let offset_m = self.matched.candidates[0].offset_m;
         let sides_m = if offset_m > RECEIVER_NOISE_M { &[0.0, offset_m, -offset_m][..] } else { &[0.0] };
+        let is_near = shape.sieve(offset_m);
         let mut least: Option<f64> = None;
         for leg in walk(&self.network.sections, starts, limit_m) {
             if least.is_some_and(|least| least <= leg.after_m) {
@@ -127,7 +128,7 @@ impl<'a> Train<'a> {
                 counts(start.towards(end.near(start), share), from.bearing_deg(to))
                     .then_some(from_m + share * (to_m - from_m))
             };
-            let entry = points.windows(2).find_map(|edge| {
+            let entry = points.windows(2).filter(|edge| is_near(edge[0].0, edge[1].0)).find_map(|edge| {
                 sides_m.iter().filter_map(|&side_m| entry_on(edge, side_m)).reduce(f64::min)
             });
             least = least.into_iter().chain(entry.map(|entry_m| leg.after_m + entry_m)).reduce(f64::min);
