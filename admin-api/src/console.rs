@@ -1,14 +1,15 @@
 //! The console's files, which `build.rs` has bundled.
 
 use axum::{
-    Router,
+    Json, Router,
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
     routing::get,
 };
+use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use crate::{settings::Settings, state::App};
+use crate::{resources::alerts::report::html, settings::Settings, state::App};
 
 macro_rules! bundled {
     ($name:literal) => {
@@ -25,12 +26,23 @@ const FILES: [(&str, &str, &str); 5] = [
 ];
 
 pub fn files(settings: &Settings) -> Router<App> {
+    let issuer = settings.oidc_issuer.as_ref().filter(|_| settings.oidc_client_id.is_some());
+    let providers = issuer
+        .and_then(|issuer| issuer.parse::<url::Url>().ok())
+        .into_iter()
+        .chain(settings.oidc_token_origin.clone());
+    let providers: String = providers.map(|url| format!(" {}", url.origin().ascii_serialization())).collect();
+    // The page of a report is opened from the console, and so is under its policy.
+    let report_style = html::style_source();
     let policy = format!(
-        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; base-uri 'none'; \
+        "default-src 'none'; script-src 'self'; style-src 'self' {report_style}; connect-src 'self'{providers}; base-uri 'none'; \
          form-action 'none'; frame-ancestors 'none'; img-src 'self' {}",
         settings.tile_url.as_ref().map_or("", |tiles| &tiles.origin)
     );
-    FILES.into_iter().fold(Router::new(), |router, (path, media_type, text)| {
+    let sign_in =
+        json!({"issuer": issuer, "client_id": settings.oidc_client_id, "scope": settings.oidc_scope});
+    let router = Router::new().route("/console/sign-in.json", get(async move || Json(sign_in)));
+    FILES.into_iter().fold(router, |router, (path, media_type, text)| {
         let digest = Sha256::new().chain_update(&policy).chain_update(text).finalize();
         let tag = format!("\"{}\"", hex::encode(&digest[..16]));
         let headers = [

@@ -1,6 +1,8 @@
 //! The durable log of events, which the nodes and the API write, read as CloudEvents 1.0.
 
 use chrono::{DateTime, Utc};
+use mcx_model::{AreaKind, Id};
+use mcx_wire::Service;
 use sea_orm::{ConnectionTrait, DatabaseTransaction};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -23,9 +25,8 @@ pub struct CloudEvent {
     specversion: String,
     pub id: String,
     source: String,
-    /// `mcx.` and one of `alert.raised`, `alert.delivered`, `alert.cancelled`, `area.entered`, `area.left`,
-    /// `affiliation.added`, `affiliation.removed`, `alias.activated`, `alias.deactivated`, `configuration.changed`.
-    /// Or `mcx.log.interrupted`, which every reader gets: events may be missing, so read the present state again.
+    /// `mcx.` and a type that docs/events.md lists, such as `alert.raised` or `alert.refused`. Every reader gets
+    /// `mcx.log.interrupted`: events may be missing, so read the present state again.
     r#type: String,
     time: DateTime<Utc>,
     /// The id of the user, or of the resource that changed.
@@ -34,8 +35,134 @@ pub struct CloudEvent {
     /// Its position in the log, padded so that it sorts as text.
     sequence: String,
     datacontenttype: String,
-    #[schema(value_type = Object)]
+    #[schema(value_type = EventData)]
     data: Value,
+}
+
+/// Each type has the fields that apply to it.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes what the nodes and the API have stored")]
+struct EventData {
+    service: Option<Service>,
+    /// Whom it happened to. For what is done to an alert, its originator.
+    user: Option<Id>,
+    /// The client's public identity.
+    address: Option<String>,
+    /// The alias that the user held, or that the event is about.
+    functional_alias: Option<Id>,
+    group: Option<Id>,
+    alert: Option<Id>,
+    area: Option<Id>,
+    area_kind: Option<AreaKind>,
+    /// The user's last fix, or the alert's.
+    latitude: Option<f64>,
+    longitude: Option<f64>,
+    line: Option<Id>,
+    km: Option<f64>,
+    /// Whether `line` and `km` are an estimate.
+    estimated: Option<bool>,
+    /// The caller of this API that did it, and the user who did.
+    actor: Option<String>,
+    by: Option<Id>,
+    /// A note, the new criteria, the added user, or the incident that it was merged into.
+    text: Option<String>,
+    /// The SIP status of a refusal or a failure.
+    status: Option<u16>,
+    reason: Option<String>,
+    /// How many events of this type were left out before it, because there were too many.
+    suppressed: Option<u32>,
+    /// The seconds from when the client was due to hear an alert.
+    latency_s: Option<f64>,
+    /// These are of a change to the provisioning.
+    resource: Option<String>,
+    id: Option<Id>,
+    action: Option<String>,
+    created: Option<u32>,
+    updated: Option<u32>,
+    deleted: Option<u32>,
+    /// The position behind which events are missing.
+    after: Option<i64>,
+}
+
+pub const TYPES: &[&str] = &[
+    "mcx.alert.raised",
+    "mcx.alert.refused",
+    "mcx.alert.delivered",
+    "mcx.alert.undelivered",
+    "mcx.alert.cancelled",
+    "mcx.alert.acknowledged",
+    "mcx.alert.charge_taken",
+    "mcx.alert.noted",
+    "mcx.alert.criteria_changed",
+    "mcx.alert.recipient_added",
+    "mcx.alert.merged",
+    "mcx.area.entered",
+    "mcx.area.left",
+    "mcx.affiliation.added",
+    "mcx.affiliation.removed",
+    "mcx.alias.activated",
+    "mcx.alias.deactivated",
+    "mcx.client.silent",
+    "mcx.client.fixes_ignored",
+    "mcx.self_test.failed",
+    "mcx.configuration.changed",
+    "mcx.log.interrupted",
+];
+
+/// Which events a reader wants.
+#[derive(Debug, Clone, Default)]
+pub struct Wanted {
+    /// The starts of their types; any, if there are none.
+    pub types: Vec<String>,
+    pub user: Option<Id>,
+    pub alert: Option<Id>,
+    pub since: Option<String>,
+    pub until: Option<String>,
+    /// The reader sees only the users of these.
+    pub organizations: Option<Vec<String>>,
+}
+
+/// At most `limit` events between two positions, which are left out.
+async fn between(
+    database: &impl ConnectionTrait,
+    [low, high]: [i64; 2],
+    wanted: &Wanted,
+    order: &str,
+    limit: usize,
+) -> Result<Vec<CloudEvent>> {
+    let query = format!(
+        "SELECT json_build_object('specversion', '1.0', 'id', id, 'source', '/mcx', 'type', 'mcx.' || type, 'time', time,
+            'subject', coalesce(data->>'id', data->>'user'), 'sequence', lpad(position::text, 20, '0'), 'datacontenttype', 'application/json', 'data', data)
+        FROM events WHERE position > $1 AND position < $2 AND ($4 IS NULL OR time > $4::timestamptz) AND ($5 IS NULL OR time <= $5::timestamptz)
+            AND (type = 'log.interrupted' OR ((cardinality($3) = 0 OR 'mcx.' || type ^@ ANY($3))
+                AND ($6 IS NULL OR data->>'user' = $6) AND ($7 IS NULL OR data->>'alert' = $7)
+                AND ($8 IS NULL OR CASE type WHEN 'configuration.changed' THEN coalesce(data->>'resource', 'lines') IN ('lines', 'areas')
+                    ELSE EXISTS (SELECT FROM users u WHERE u.id = (data->>'user') COLLATE \"C\" AND $8 ? organization) END)))
+        ORDER BY position {order} LIMIT {limit}"
+    );
+    let Wanted { types, user, alert, since, until, organizations } = wanted.clone();
+    let text = |id: Option<Id>| id.map(|id| id.to_string()).into();
+    let values = [
+        low.into(),
+        high.into(),
+        types.into(),
+        since.into(),
+        until.into(),
+        text(user),
+        text(alert),
+        organizations.map(Value::from).into(),
+    ];
+    rows(database, sql(query, values)).await
+}
+
+/// At most `limit` events before `position`, the newest first.
+pub async fn before(
+    database: &impl ConnectionTrait,
+    position: i64,
+    wanted: &Wanted,
+    limit: usize,
+) -> Result<Vec<CloudEvent>> {
+    between(database, [0, position], wanted, "DESC", limit).await
 }
 
 impl CloudEvent {
@@ -115,26 +242,18 @@ pub struct Portion {
     pub reached: i64,
 }
 
-/// At most `limit` events after `position` whose type starts with one of `types`, or any if there are none.
-/// An interruption of the log is among them whatever the types.
+/// At most `limit` events after `position`. An interruption of the log is among them whatever is wanted.
 pub async fn after(
     database: &impl ConnectionTrait,
     position: i64,
-    types: &[String],
+    wanted: &Wanted,
     limit: usize,
 ) -> Result<Portion> {
     let extent = Extent::read(database).await?;
     let mut events = Vec::from_iter(extent.interruption(position));
     let (start, end) = (events.first().map_or(position, CloudEvent::position), extent.last.unwrap_or(0));
     if start < end {
-        let query = "SELECT json_build_object('specversion', '1.0', 'id', id, 'source', '/mcx', 'type', 'mcx.' || type, 'time', time,
-                'subject', coalesce(data->>'id', data->>'user'), 'sequence', lpad(position::text, 20, '0'), 'datacontenttype', 'application/json', 'data', data)
-            FROM events WHERE position > $1 AND (cardinality($2) = 0 OR 'mcx.' || type ^@ ANY($2) OR type = 'log.interrupted')
-            ORDER BY position LIMIT $3";
-        let room = (limit - events.len()) as i64;
-        events.append(
-            &mut rows(database, sql(query, [start.into(), types.to_vec().into(), room.into()])).await?,
-        );
+        events.append(&mut between(database, [start, i64::MAX], wanted, "ASC", limit - events.len()).await?);
     }
     let last = events.last().map_or(start, CloudEvent::position);
     Ok(Portion { reached: if events.len() == limit { last } else { last.max(end) }, events })

@@ -8,12 +8,15 @@ mod error;
 
 mod database;
 
+mod changes;
+mod readiness;
 mod schema;
 
 mod extract;
 
 mod listing;
 
+mod confinement;
 mod event_log;
 
 mod orders;

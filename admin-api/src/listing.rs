@@ -60,7 +60,7 @@ pub fn comparable(text: &str) -> String {
 
 /// A time as Postgres takes it, which is with fewer years and zones than RFC 3339 has. Other forms that
 /// start with a date are left for it to judge.
-fn time(text: &str) -> Option<String> {
+pub fn time(text: &str) -> Option<String> {
     match DateTime::parse_from_rfc3339(text).map(|time| time.to_utc()) {
         Ok(time) if time.year() < 1 => Some("-infinity".into()),
         Ok(time) if time.year() > 9999 => Some("infinity".into()),
@@ -74,6 +74,8 @@ pub const ROW: &str = "to_json(t)";
 pub const SERVICES: &[&str] = &["mcptt", "mcdata", "mcvideo"];
 pub const BY_SERVICE: Filter = Filter::new("service", "Only this service.", "t.service = $").of(SERVICES);
 pub const BY_USER: Filter = Filter::new("user", "Only this user's.", "t.\"user\" = $");
+pub const ORDER: Filter =
+    Filter::new("order", "By default the oldest come first.", "").of(&["oldest", "newest"]);
 pub const BY_GROUP: Filter = Filter::new("group", "Only this group's.", "t.\"group\" = $");
 
 pub struct Listing {
@@ -86,29 +88,60 @@ pub struct Listing {
 
 /// The query string of a list request.
 #[derive(Debug, Clone, Default)]
-pub struct ListQuery(pub Vec<(String, String)>);
+pub struct ListQuery {
+    parameters: Vec<(String, String)>,
+    confinement: Option<Confinement>,
+}
+
+/// The organisations that a caller is confined to, and the condition that this puts on a list.
+#[derive(Debug, Clone)]
+pub struct Confinement {
+    pub organizations: Vec<String>,
+    /// `VISIBLE` in it stands for the ids of their users.
+    pub condition: &'static str,
+}
+
+const VISIBLE: &str = "(SELECT id FROM users WHERE ($::jsonb->0) ? organization)";
 
 impl<S: Sync> FromRequestParts<S> for ListQuery {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        Ok(Self(
-            url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes())
-                .into_owned()
-                .collect(),
-        ))
+        let parameters = url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        Ok(Self {
+            parameters: parameters.into_owned().collect(),
+            confinement: parts.extensions.get().cloned(),
+        })
     }
 }
 
 impl ListQuery {
     /// Adds a filter that the path implies.
     pub fn with(mut self, name: &str, value: &str) -> Self {
-        self.0.push((name.to_owned(), value.to_owned()));
+        self.parameters.push((name.to_owned(), value.to_owned()));
         self
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.0.iter().any(|(found, _)| found == name)
+        self.parameters.iter().any(|(found, _)| found == name)
+    }
+
+    pub fn confined(self, organizations: Option<&[String]>, condition: &'static str) -> Self {
+        let confinement = organizations
+            .map(|organizations| Confinement { organizations: organizations.to_vec(), condition });
+        Self { confinement, ..self }
+    }
+
+    /// The condition of its confinement, if any, and that condition's value. A filter by somebody else's user finds nothing.
+    fn confining(&self) -> Option<(String, String)> {
+        let Confinement { organizations, condition } = self.confinement.as_ref()?;
+        let named = self.parameters.iter().filter(|(name, _)| ["user", "member"].contains(&&**name));
+        let named: Vec<_> = named.map(|(_, user)| comparable(user)).collect();
+        let condition = format!(
+            "({}) AND NOT EXISTS (SELECT FROM jsonb_array_elements_text($::jsonb->1) named WHERE named COLLATE \"C\" NOT IN {VISIBLE})",
+            condition.replace("VISIBLE", VISIBLE)
+        );
+        Some((condition, serde_json::json!([organizations, named]).to_string()))
     }
 }
 
@@ -131,7 +164,11 @@ impl Listing {
         let mut limit = DEFAULT_LIMIT;
         let mut conditions: Vec<(&str, String)> =
             scope.map(|(condition, value)| (condition, value.to_owned())).into_iter().collect();
-        for (name, value) in &query.0 {
+        let confining = query.confining();
+        conditions.extend(confining.as_ref().map(|(condition, value)| (&**condition, value.clone())));
+        let is_backward =
+            query.parameters.iter().any(|(name, value)| name == ORDER.name && value == "newest");
+        for (name, value) in &query.parameters {
             let bad = |reason: String| Problem::about(StatusCode::BAD_REQUEST, name, reason);
             match (&**name, self.filters.iter().find(|filter| filter.name == name)) {
                 ("limit", _) => {
@@ -143,9 +180,12 @@ impl Listing {
                 }
                 ("cursor", _) => {
                     let id = hex::decode(value).ok().map(|id| comparable(&String::from_utf8_lossy(&id)));
-                    conditions
-                        .push(("t.id > $", id.ok_or_else(|| bad("is not one that this list gave".into()))?));
+                    conditions.push((
+                        if is_backward { "t.id < $" } else { "t.id > $" },
+                        id.ok_or_else(|| bad("is not one that this list gave".into()))?,
+                    ));
                 }
+                ("order", Some(filter)) if filter.choices.contains(&&**value) => {}
                 (_, Some(filter)) if filter.is_time() => {
                     let why = || bad("must be a time such as 2026-03-01T08:15:00Z".into());
                     conditions.push((filter.condition, time(value).ok_or_else(why)?))
@@ -163,10 +203,11 @@ impl Listing {
             format!(" AND ({})", condition.replace('$', &format!("${}", at + 1)))
         });
         let text = format!(
-            "SELECT json_build_array(t.id, {}) FROM ({}) t WHERE true{} ORDER BY t.id LIMIT {}",
+            "SELECT json_build_array(t.id, {}) FROM ({}) t WHERE true{} ORDER BY t.id {} LIMIT {}",
             self.item,
             self.from,
             numbered.collect::<String>(),
+            if is_backward { "DESC" } else { "ASC" },
             limit + 1
         );
         let mut found: Vec<(String, T)> =

@@ -22,8 +22,13 @@ impl Mirror {
         let psi = |name: &str| format!("sip:{name}@mirror.invalid").parse().expect("it is a URI");
         let identities = Identities { participating: psi("pf"), controlling: Some(psi("cf")) };
         let node = "mirror".parse().expect("it is an id");
-        let settings = Settings { node, identities, peer_functions: Vec::new(), max_authorizations: 1 };
+        let settings = Settings::new(node, identities);
         Self { server: Server::new(settings, 0, now), versions: HashMap::new() }
+    }
+
+    /// It then notes no work for later, which nothing would ever do.
+    pub fn without_agenda(self) -> Self {
+        Self { server: self.server.loading(), ..self }
     }
 
     pub fn apply(&mut self, table: &str, id: &str, row: Option<&str>, now: Time) -> Result<()> {

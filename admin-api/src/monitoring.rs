@@ -15,6 +15,7 @@ use sea_orm::ConnectionTrait;
 use crate::{
     database::{rows, sql},
     error::{Problem, Result},
+    readiness::{CHECKS, Severity},
     resources::{areas, followed},
     state::App,
 };
@@ -58,8 +59,25 @@ async fn stored_samples(app: &App) -> Result<Vec<Sample>> {
     Ok(samples)
 }
 
+/// In a task of its own, so that a search which is too slow for this scrape serves the next.
+async fn readiness_samples(app: App) -> Result<Vec<Sample>> {
+    let search = tokio::spawn(async move { app.readiness.findings(&app.database).await });
+    let findings = search.await.map_err(Problem::internal)??;
+    let samples = CHECKS.iter().map(|check| {
+        let count = findings.iter().filter(|finding| finding.check == check.name).count();
+        let severity = if check.severity == Severity::Critical { "critical" } else { "warning" };
+        Sample::new("mcx_readiness_findings", count as f64)
+            .label("check", check.name)
+            .label("severity", severity)
+    });
+    Ok(samples.collect())
+}
+
 async fn scrape(State(app): State<App>) -> impl IntoResponse {
-    let stored = patiently(stored_samples(&app)).await;
+    let mut stored = patiently(stored_samples(&app)).await;
+    if let Ok(samples) = &mut stored {
+        samples.extend(patiently(readiness_samples(app.clone())).await.unwrap_or_default());
+    }
     let up = Sample::new("mcx_api_database_up", stored.is_ok().into());
     (
         [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],

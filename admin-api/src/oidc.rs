@@ -13,6 +13,7 @@ use tokio::sync::Mutex;
 
 use crate::{
     error::{Problem, Result},
+    listing::comparable,
     role::Role,
     settings::{RoleMapping, Settings},
 };
@@ -27,7 +28,20 @@ pub struct Provider {
     /// It is held during a fetch.
     last_fetch: Mutex<Option<Fetch>>,
     roles_claim: String,
+    user_claim: String,
+    organizations_claim: Option<String>,
     mapping: Vec<RoleMapping>,
+}
+
+/// What a token says of whoever holds it.
+pub struct Holder {
+    pub subject: String,
+    /// The highest that it gives.
+    pub role: Role,
+    /// A user's id or MC ID.
+    pub user: Option<String>,
+    /// `None` for all.
+    pub organizations: Option<Vec<String>>,
 }
 
 #[derive(Clone, Copy)]
@@ -60,8 +74,17 @@ impl Provider {
             );
         }
         let (roles_claim, mapping) = (settings.oidc_roles_claim.clone(), settings.oidc_role.clone());
-        let provider =
-            Arc::new(Self { verifier, issuer, last_fetch: Mutex::default(), roles_claim, mapping });
+        let (user_claim, organizations_claim) =
+            (settings.oidc_user_claim.clone(), settings.oidc_organizations_claim.clone());
+        let provider = Arc::new(Self {
+            verifier,
+            issuer,
+            last_fetch: Mutex::default(),
+            roles_claim,
+            user_claim,
+            organizations_claim,
+            mapping,
+        });
         let refreshed = provider.clone();
         tokio::spawn(async move {
             loop {
@@ -96,8 +119,7 @@ impl Provider {
         result.is_ok()
     }
 
-    /// The token's subject, and the highest role that it gives.
-    pub async fn holder(self: &Arc<Self>, token: &str) -> Result<(String, Role)> {
+    pub async fn holder(self: &Arc<Self>, token: &str) -> Result<Holder> {
         let mut claims = self.verifier.claims(token);
         if self.issuer.is_some() && claims.as_ref().is_err_and(|why| why.is::<UnknownKey>()) {
             // In a task of its own, so that a caller who hangs up cannot make the fetches more frequent.
@@ -118,7 +140,15 @@ impl Provider {
             Problem::new(StatusCode::FORBIDDEN, format!("the claim {} names no role", self.roles_claim))
         })?;
         let subject = claims["sub"].as_str().ok_or_else(|| refused("the token has no sub".into()))?;
-        Ok((subject.to_owned(), role))
+        let user = claim(&claims, &self.user_claim).and_then(Value::as_str).map(str::to_owned);
+        // A token that lacks the claim sees nobody.
+        let organizations = self.organizations_claim.as_ref().map(|name| {
+            let listed = claim(&claims, name)
+                .map_or(&[][..], |value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
+            listed.iter().filter_map(Value::as_str).map(comparable).collect::<Vec<_>>()
+        });
+        let organizations = organizations.filter(|names| !names.iter().any(|name| name == "*"));
+        Ok(Holder { subject: subject.to_owned(), role, user, organizations })
     }
 }
 

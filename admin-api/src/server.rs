@@ -19,7 +19,7 @@ use crate::{
     error::Problem,
     layers::{self, BASE},
     monitoring, openapi,
-    resources::{self, audit, webhooks},
+    resources::{self, alerts, audit, webhooks},
     settings::Settings,
     state::App,
 };
@@ -52,6 +52,7 @@ pub async fn serve(database: DatabaseConnection, settings: Settings) -> anyhow::
     let _ = rustls::crypto::ring::default_provider().install_default();
     let app = App::new(database, settings)?;
     tokio::spawn(webhooks::deliver(app.clone()));
+    tokio::spawn(alerts::missed::keep_reviewing(app.clone()));
     tokio::spawn(audit::prune(app.clone()));
 
     let (handle, listen) = (axum_server::Handle::new(), app.settings.listen);

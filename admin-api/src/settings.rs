@@ -32,6 +32,21 @@ pub struct Settings {
     /// Which of the provider's roles gives which role here, such as noc-staff=viewer; may be repeated, or list several with ; between them.
     #[arg(long, env = "MCX_OIDC_ROLE", value_name = "NAME=ROLE", value_delimiter = ';')]
     pub oidc_role: Vec<RoleMapping>,
+    /// The claim with the id or the MC ID of the user whom a token stands for.
+    #[arg(long, env = "MCX_OIDC_USER_CLAIM", default_value = "mcptt_id")]
+    pub oidc_user_claim: String,
+    /// The claim that lists the organizations whose users a token may see, or * for all. By default every token sees all.
+    #[arg(long, env = "MCX_OIDC_ORGANIZATIONS_CLAIM")]
+    pub oidc_organizations_claim: Option<String>,
+    /// The public client as which the console signs people in at the provider.
+    #[arg(long, env = "MCX_OIDC_CLIENT_ID", requires_all = ["oidc_issuer", "oidc_audience"])]
+    pub oidc_client_id: Option<String>,
+    /// The scopes that the console asks for.
+    #[arg(long, env = "MCX_OIDC_SCOPE", default_value = "openid")]
+    pub oidc_scope: String,
+    /// Origins other than the issuer's that the console may call for tokens.
+    #[arg(long, env = "MCX_OIDC_TOKEN_ORIGIN", value_delimiter = ',')]
+    pub oidc_token_origin: Vec<url::Url>,
     /// URLs under which webhooks may lie. With none, no webhook can be made.
     #[arg(long, env = "MCX_WEBHOOK_ALLOW", value_delimiter = ',')]
     pub webhook_allow: Vec<url::Url>,

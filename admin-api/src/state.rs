@@ -11,6 +11,7 @@ use crate::{
     oidc::Provider,
     railway::Railway,
     rate_limit::RateLimit,
+    readiness,
     settings::Settings,
     traffic::Traffic,
 };
@@ -29,6 +30,9 @@ pub struct Shared {
     pub database: DatabaseConnection,
     pub oidc: Option<Arc<Provider>>,
     pub mirror: Mutex<Mirror>,
+    /// Another, which holds the users whom an alert may concern.
+    pub audience: Mutex<Mirror>,
+    pub readiness: readiness::Cache,
     pub railway: Railway,
     pub streams: Arc<Semaphore>,
     pub uploads: Arc<Semaphore>,
@@ -45,6 +49,8 @@ impl App {
             settings,
             database,
             mirror: Mutex::new(Mirror::new(chrono::Utc::now())),
+            audience: Mutex::new(Mirror::new(chrono::Utc::now()).without_agenda()),
+            readiness: readiness::Cache::default(),
             railway: Railway::new(),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
             uploads: Arc::new(Semaphore::new(UPLOAD_SHARES)),

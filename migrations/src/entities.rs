@@ -96,4 +96,19 @@ entity!(token, "tokens", {
     role: String,
     created_at: DateTimeUtc,
     expires_at: Option<DateTimeUtc>,
+    user: Option<String>,
+    organizations: Option<Json>,
+});
+
+entity!(alert_rule, "alert_rules", {
+    name: Option<String>,
+    label: Option<String>,
+    fallback: bool,
+    initiating_areas: Json,
+    areas: Json,
+    reach_s: Option<i32>,
+    radius_m: Option<f64>,
+    margin_m: Option<f64>,
+    participants: Json,
+    services: Json,
 });

@@ -18,6 +18,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0007_history_and_webhooks", include_str!("sql/0007_history_and_webhooks.sql")),
     Sql("0008_area_sources", include_str!("sql/0008_area_sources.sql")),
     Sql("0009_track", include_str!("sql/0009_track.sql")),
+    Sql("0010_incidents", include_str!("sql/0010_incidents.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

@@ -129,6 +129,24 @@ groups:
         annotations:
           summary: An emergency alert area names a group that does not allow emergency alerts.
 
+      - alert: McxSelfTestUnheard
+        expr: min by (node) (mcx_self_test_heard) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Nobody hears the test message of node {{ $labels.node }}.
+
+      # The checks that are left out have alarms of their own.
+      - alert: McxNotReady
+        expr: |
+          max by (check) (
+            mcx_readiness_findings{severity="critical", check!~"no-node|alerts-cannot-leave|group-allows-no-alerts"}
+          ) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: The readiness check {{ $labels.check }} finds that an emergency would go wrong.
+
       - alert: McxApiErrors
         expr: |
           sum by (instance) (rate(mcx_api_requests_total{status=~"5.."}[5m]))

@@ -14,7 +14,7 @@ use ipnet::IpNet;
 use mcx_engine::Probing;
 use mcx_jwt::{Verifier, issuer::Issuer};
 use mcx_model::Id;
-use mcx_procedures::Settings;
+use mcx_procedures::{SelfTestSettings, Settings};
 use mcx_wire::{Identities, Uri};
 
 use crate::{
@@ -22,7 +22,7 @@ use crate::{
     store::{self, Database, Retention},
 };
 
-pub const TEXT_PARAMETERS: [&CStr; 16] = [
+pub const TEXT_PARAMETERS: [&CStr; 18] = [
     c"db_url",
     c"participating_psi",
     c"controlling_psi",
@@ -39,14 +39,18 @@ pub const TEXT_PARAMETERS: [&CStr; 16] = [
     c"token_audience",
     c"metrics_listen",
     c"event_callback",
+    c"self_test_from",
+    c"self_test_to",
 ];
 
-pub const NUMBER_PARAMETERS: [&CStr; 5] = [
+pub const NUMBER_PARAMETERS: [&CStr; 7] = [
     c"max_authorizations",
     c"journal_size_mb",
     c"history_days",
     c"position_history_hours",
     c"next_hop_probe_s",
+    c"incident_history_s",
+    c"self_test_s",
 ];
 
 const DNS_PORT: u16 = 53;
@@ -162,6 +166,15 @@ fn network(text: &str) -> Result<IpNet> {
         .map_err(|_| anyhow!("{text:?} is not an IP address or network"))
 }
 
+fn self_test(parameters: &Parameters<'_>) -> Result<Option<SelfTestSettings>> {
+    let interval = Duration::from_secs(parameters.number("self_test_s", 30, 1, 3600)?.into());
+    match (parameters.optional("self_test_from", sip_uri)?, parameters.optional("self_test_to", sip_uri)?) {
+        (Some(from), Some(to)) => Ok(Some(SelfTestSettings { from, to, interval })),
+        (None, None) => Ok(None),
+        _ => Err(anyhow!("parameters self_test_from and self_test_to go together")),
+    }
+}
+
 impl Config {
     pub fn new(parameter: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
         let parameters = Parameters(parameter);
@@ -222,6 +235,8 @@ impl Config {
                 identities,
                 peer_functions,
                 max_authorizations: parameters.number("max_authorizations", 8, 1, 1000)?,
+                incident_history_s: parameters.number("incident_history_s", 300, 0, 3600)?,
+                self_test: self_test(&parameters)?,
             },
         })
     }

@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use mcx_procedures::{GroupMark, Query, Ticket};
+use mcx_procedures::{GroupMark, Query, RefusedAlert, Ticket};
 use mcx_wire::{Response, Service, Uri, request::Request};
 use rustix::net::{
     self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
@@ -38,6 +38,8 @@ pub enum Post {
         connection: Option<u32>,
     },
     Mark(Service, Uri, GroupMark),
+    /// A worker has refused an alert.
+    Refused(Box<RefusedAlert>),
     /// Comes with the socket to answer on.
     Query(Query),
     /// There is something in a shared queue.

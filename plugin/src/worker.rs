@@ -3,7 +3,7 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use mcx_jwt::UnknownKey;
-use mcx_procedures::Sighting;
+use mcx_procedures::{Attempt, SelfTestSettings, Sighting};
 use mcx_wire::{
     Refusal, Response, Service, Uri,
     request::{Kind, Request},
@@ -14,7 +14,7 @@ use crate::{
     host::{Message, Suspension},
     link::Post,
     module::Module,
-    shared::{CAPACITY, Rate, Report},
+    shared::{CAPACITY, Key, Rate, Report},
 };
 
 /// What is shed first comes first.
@@ -49,6 +49,10 @@ const PLAIN_REPORTS: u64 = Class::Alert as u64 + 1;
 /// With this many plain reports waiting, the engine is behind.
 const REPORT_BACKLOG: u64 = CAPACITY / 4;
 
+/// How many refused alerts the workers may tell the engine of, of each sender and of all that are not trusted.
+const REFUSALS: Rate = Rate { per_second: 1, burst: 5 };
+const REFUSED_ALERTS: u64 = PLAIN_REPORTS + 1;
+
 /// Keys that are younger than this are taken to be all that the issuer has. It is longer than a 503 asks to wait.
 const KEYS_FRESH: Duration = Duration::from_secs(15);
 
@@ -78,18 +82,54 @@ fn decide(
 ) -> Result<Verdict, (Service, Refusal)> {
     let source = message.source();
     let Ok(parsed) = sip::Message::parse(message.bytes()) else { return Ok(Verdict::NotOurs) };
-    let Some(mut request) = mcx_wire::classify(&parsed, &module.config.settings.identities)? else {
-        return Ok(Verdict::NotOurs);
-    };
+    if is_self_test(module, &parsed) {
+        return Ok(Verdict::Answer(Response::ok()));
+    }
+    let is_trusted = || identity.is_some() || module.config.trusts(source);
+    let classified =
+        mcx_wire::classify(&parsed, &module.config.settings.identities).inspect_err(|(service, refusal)| {
+            // It cannot be read, so this is all there is to tell an alert by.
+            if parsed.method() == "MESSAGE" && String::from_utf8_lossy(parsed.body).contains("alert-ind") {
+                let asserted = || parsed.headers.uris("P-Asserted-Identity").next();
+                let sender = identity.map_or_else(asserted, sip::address).filter(|_| is_trusted());
+                report_refusal(
+                    module,
+                    Attempt { service: *service, sender, caller: None, group: None, fix: None },
+                    refusal,
+                );
+            }
+        });
+    let Some(mut request) = classified? else { return Ok(Verdict::NotOurs) };
     let in_dialog = parsed.headers.tag("To").is_some();
     // Debug builds can be made to panic, so that tests can show what that costs.
     if cfg!(debug_assertions) && parsed.headers.get("X-Mcx-Panic").is_some() {
         panic!("asked to by X-Mcx-Panic");
     }
     let service = request.service;
-    establish_sender(module, &mut request, identity, source)
-        .and_then(|()| hand_over(module, message, request, in_dialog))
-        .map_err(|refusal| (service, refusal))
+    let established = establish_sender(module, &mut request, identity, source);
+    let attempt = Attempt::of(&request).map(|attempt| match established {
+        Ok(()) => attempt,
+        Err(_) => Attempt { sender: None, caller: None, group: None, fix: None, ..attempt },
+    });
+    established.and_then(|()| hand_over(module, message, request, in_dialog)).map_err(|refusal| {
+        attempt.into_iter().for_each(|attempt| report_refusal(module, attempt, &refusal));
+        (service, refusal)
+    })
+}
+
+/// The core may route the test message back to a node, which then stands in for its recipient.
+fn is_self_test(module: &Module, message: &sip::Message<'_>) -> bool {
+    let is_for_it = |test: &SelfTestSettings| message.request_uri().as_ref() == Some(&test.to);
+    message.body == SelfTestSettings::TEXT.as_bytes()
+        && module.config.settings.self_test.as_ref().is_some_and(is_for_it)
+}
+
+fn report_refusal(module: &Module, attempt: Attempt, refusal: &Refusal) {
+    let key = attempt.sender.as_ref().map_or(Key::NOBODY, |sender| module.shared.key(sender));
+    if module.shared.throttle.allows(key, REFUSED_ALERTS, module.uptime().as_micros() as u64, REFUSALS) {
+        // If the engine's queue is full, the metrics still count the refusal.
+        let _ = module.link.post(&Post::Refused(Box::new(attempt.refused(refusal))));
+    }
 }
 
 fn establish_sender(

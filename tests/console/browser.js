@@ -30,6 +30,16 @@ export async function visit(browser, url) {
 }
 
 /**
+ * Saves a picture of the page, if MCX_SCREENSHOTS names a directory for that.
+ * @param {Page} page
+ * @param {string} name
+ */
+export async function photograph(page, name) {
+  const directory = process.env.MCX_SCREENSHOTS;
+  if (directory) await page.screenshot({ path: join(directory, `${name}.png`) });
+}
+
+/**
  * @param {Page | import("playwright-core").Locator} within
  * @param {string | RegExp} name
  */

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { readFile, writeFile } from "node:fs/promises";
+import { writeFile } from "node:fs/promises";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
@@ -38,14 +38,9 @@ function onConsole(name, steps) {
 describe("the console", () => {
   before(async () => {
     [browser] = await Promise.all([launch(), lab.up()]);
-    await lab.call(
-      "POST",
-      "/configuration",
-      JSON.parse(await readFile(new URL("../../ops/demo.json", import.meta.url))),
-    );
+    await lab.provisionDemo();
     await lab.call("PATCH", "/users/train-4711", { organization: MARKUP });
-    // An action waits for the node, which has then seen all that came before it.
-    await lab.call("POST", "/users/controller/deaffiliate", { group: "valley" });
+    await lab.settle();
     // Westward, in the corridor that holds for eastward trains.
     const track = join(lab.directory, "track.csv");
     const fixes = [4.53, 4.51, 4.47].map((longitude, n) => `50.8875,${longitude},80,270,2026-03-01T08:0${2 * n}:00Z`);
@@ -109,40 +104,10 @@ describe("the console", () => {
     await until("another scale", async () => (await scale.innerText()) !== dragged);
   });
 
-  onConsole("an alert shows on every tab with who has and has not received it, and is cancelled", async (page) => {
-    const controller = lab.switchOn("controller", "listen", "--affiliate", GROUP, "--json");
-    await until("the affiliation", async () => (await lab.call("GET", "/affiliations?user=controller")).items.length);
-    await press(page, "Groups");
-    await press(page, "Sound off");
-    await page.evaluate(() => {
-      OscillatorNode.prototype.stop = () => document.body.setAttribute("data-chimed", "");
-    });
-    await lab.act("train-4711", "alert", GROUP, "--at", "50.8794,4.43");
-    await page.getByRole("alert").getByText("1 emergency alert").waitFor();
-    await page.locator("[data-chimed]").waitFor();
-    const card = page.getByRole("article", { name: "Alert from train-4711" });
-    await card.getByRole("region", { name: "Received", exact: true }).getByText("controller").waitFor();
-    await card.getByRole("region", { name: "Not received" }).getByText("train-902").waitFor();
-    await card.getByText("Received by 1 of 2").waitFor();
-    await card.getByText("At line valley-line, km 3.7").waitFor();
-    assert((await card.innerText()).includes(MARKUP));
-    assert.equal(await page.title(), "1 ALERT · mcx console");
-    await press(card, "Show on map");
-    await until("its place", async () => (await painted(page, [0xff, 0x5d, 0x5d])).length > 0);
-
-    // Enter, pressed once too often, keeps the alert.
-    await card.getByRole("button", { name: "Cancel alert", exact: true }).press("Enter");
-    await page.keyboard.press("Enter");
-    await page.getByRole("dialog").waitFor({ state: "hidden" });
-    assert.equal((await lab.call("GET", "/alerts")).items.length, 1);
-    await press(card, "Cancel alert");
-    await press(card, "Yes, cancel alert");
-    await page.getByText("no alerts").waitFor();
-    await until("the controller to be told", () => controller.output.includes('"alert_ind":false'));
-    assert.equal(await card.count(), 0);
-  });
-
   onConsole("an area is drawn with its criteria, edited and deleted", async (page) => {
+    // That puts the train in the middle of the map.
+    await press(page, /^train-902/);
+    await press(page, "Close");
     await press(page, "New area");
     await page.getByLabel("Id", { exact: true }).fill("works");
     await page.getByLabel("Name").fill(MARKUP);
@@ -196,7 +161,7 @@ describe("the console", () => {
     await press(page, "Theirs");
     await press(page, "Delete area");
     await press(page, "Yes, delete area");
-    await page.getByText("Areas (2)").waitFor();
+    await page.getByText("Areas (3)").waitFor();
   });
 
   onConsole("saving an untouched area changes nothing, whatever its shape", async (page) => {
@@ -282,6 +247,55 @@ describe("the console", () => {
     }
   });
 
+  onConsole("a client is found by its alias, and has a timeline", async (page) => {
+    await page.getByRole("searchbox").fill("driver.47");
+    await page.getByText("Clients (1)").waitFor();
+    await press(page, /^train-4711/);
+    await page.getByRole("region", { name: "Timeline" }).getByText("Took up the alias driver-4711").waitFor();
+  });
+
+  onConsole("users, groups and aliases are made, edited and deleted", async (page) => {
+    const edit = async (/** @type {string} */ tab, /** @type {string} */ id) => {
+      await press(page, tab);
+      await page.getByRole("searchbox").first().fill(id);
+      await until("one row", async () => (await page.locator("tbody tr").count()) === 1);
+      await press(page, "Edit");
+    };
+    const save = async (/** @type {string} */ id) => {
+      await press(page, "Save");
+      await page.getByText(`${id} is saved.`).waitFor();
+    };
+    await press(page, "Users");
+    await press(page, "New");
+    await page.getByLabel("Id", { exact: true }).fill("lookout");
+    await page.getByLabel("MC ID").fill("no uri");
+    await page.getByLabel("report-location").check();
+    await press(page, "Save");
+    await page.locator("[name=mc_id][aria-invalid]").waitFor();
+    await page.getByLabel("MC ID").fill("sip:lookout@mcx.example");
+    await save("lookout");
+    assert.deepEqual((await lab.call("GET", "/users/lookout")).permissions, ["report-location"]);
+
+    const group = await lab.call("GET", "/groups/valley");
+    await edit("Groups", "valley");
+    await page.getByRole("textbox", { name: "Members" }).fill([...group.members, "lookout"].join("\n"));
+    await save("valley");
+    await page.getByText(/Warning: readiness.*such as lookout/).waitFor();
+    assert.deepEqual(await lab.call("GET", "/groups/valley"), {
+      ...group,
+      members: [...group.members, "lookout"].sort(),
+    });
+    await edit("Aliases", "driver");
+    await page.getByLabel("Most holders").fill("2");
+    await save("driver-4711");
+    assert.equal((await lab.call("GET", "/functional-aliases/driver-4711")).max_activations, 2);
+
+    await edit("Users", "lookout");
+    await press(page, "Delete");
+    await press(page, "Yes, delete");
+    await page.getByText("No users match.").waitFor();
+  });
+
   onConsole("a viewer is offered no action, and a revoked token signs out", async (page) => {
     const { token } = await lab.call("POST", "/tokens", { id: "night", role: "viewer" });
     const alert = await lab.call("POST", "/alerts", { group: "valley", originator: "train-815" });
@@ -296,7 +310,7 @@ describe("the console", () => {
     }
     await page.reload();
     await page.getByRole("article").waitFor();
-    assert.equal(await page.getByRole("button", { name: /Cancel alert|New area|Import/ }).count(), 0);
+    assert.equal(await page.getByRole("button", { name: /Acknowledge|Raise an alert|New area|Import/ }).count(), 0);
     await lab.call("DELETE", "/tokens/night");
     await page.getByText("You are not signed in").waitFor();
     assert(await page.getByRole("article").isHidden());

@@ -61,6 +61,19 @@ export class Lab {
     this.about = JSON.parse(await readFile(join(this.directory, "lab.json"), "utf8"));
   }
 
+  async provisionDemo() {
+    await this.call(
+      "POST",
+      "/configuration",
+      JSON.parse(await readFile(new URL("../../ops/demo.json", import.meta.url), "utf8")),
+    );
+  }
+
+  /** An action waits for the node, which has then seen all that came before it. */
+  async settle() {
+    await this.call("POST", "/users/controller/deaffiliate", { group: "valley" });
+  }
+
   async down() {
     await Promise.all(this.clients.map((client) => client.stop()));
     await this.control(["down"]);

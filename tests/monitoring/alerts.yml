@@ -200,3 +200,20 @@ tests:
           - *first_hop_down
           - { labels: '{alertname="McxNoNextHop", node="a"}', value: 1 }
           - { labels: '{alertname="McxNextHopUnresolved", node="a", name="core"}', value: 1 }
+
+  - name: a self-test is not heard, and a controller is off duty
+    interval: 1m
+    input_series:
+      - *api
+      - *node
+      - { series: 'mcx_self_test_heard{node="a"}', values: 1 0x9 }
+      - { series: 'mcx_self_test_heard{node="b"}', values: 1x10 }
+      - { series: 'mcx_readiness_findings{check="controller-off-duty", severity="critical"}', values: 1x10 }
+      - { series: 'mcx_readiness_findings{check="unknown-participant", severity="critical"}', values: 0x10 }
+      - { series: 'mcx_readiness_findings{check="no-controller", severity="warning"}', values: 1x10 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 6m
+        exp_samples:
+          - { labels: '{alertname="McxSelfTestUnheard", node="a"}', value: 1 }
+          - { labels: '{alertname="McxNotReady", check="controller-off-duty"}', value: 1 }

@@ -22,6 +22,7 @@ SECTIONS = {
     "functional_aliases": ("functional_alias", models.FunctionalAlias),
     "lines": ("line", models.Line),
     "areas": ("area", models.Area),
+    "alert_rules": ("alert_rule", models.AlertRule),
 }
 
 

@@ -193,7 +193,7 @@ fn an_ad_hoc_alert_follows_its_recipients(w: &mut World) {
         let elements = format!(
             "<anyExt><adhoc-alert-ind>true</adhoc-alert-ind><call-participants-criterias>{criteria}</call-participants-criterias></anyExt>"
         );
-        w.request(name, "MESSAGE", ICSI, &[info("none", &elements), location((50.0, 4.0), "")])
+        w.request(name, "MESSAGE", ICSI, &[info("pf", &elements), location((50.0, 4.0), "")])
     };
     raise(w, "ann", "radius:2000").is(403).has("\"187 ");
     raise(w, "bob", "radius:2000").is(403).says("adhoc-alert-ind", "false");
@@ -231,7 +231,7 @@ fn ad_hoc_criteria_name_areas_and_aliases(w: &mut World) {
             let element = element[SERVICES.iter().position(|name| *name == service).unwrap()];
             w.emergency(
                 "ann",
-                "none",
+                "pf",
                 &format!("<adhoc-alert-ind>true</adhoc-alert-ind><{element}>{criteria}</{element}>"),
             )
         };

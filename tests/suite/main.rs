@@ -24,6 +24,7 @@ mod api;
 mod areas;
 mod client;
 mod cluster;
+mod emergency;
 mod faults;
 mod files;
 mod fixes;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use chrono::TimeDelta;
-use mcx_procedures::{Effect, Membership, Server, Settings, TABLES, Ticket};
+use mcx_procedures::{Effect, Event, Membership, Server, Settings, TABLES, Ticket};
 use mcx_wire::{Identities, Response, Time, sip::Message};
 use serde_json::{Value, json};
 
@@ -15,6 +15,7 @@ pub struct Simulation {
     rows: BTreeMap<(String, String), String>,
     pub sent: VecDeque<(u64, String)>,
     replies: Vec<Response>,
+    events: Vec<Event>,
     /// Requests are answered, but the work that follows from them waits for [`catch_up`](Self::catch_up).
     pub is_behind: bool,
     /// How many slices of work the procedures have done.
@@ -28,6 +29,8 @@ fn settings() -> Settings {
         identities,
         peer_functions: vec![PEER.parse().unwrap()],
         max_authorizations: 8,
+        incident_history_s: 300,
+        self_test: None,
     }
 }
 
@@ -40,6 +43,7 @@ impl Simulation {
             rows: BTreeMap::new(),
             sent: VecDeque::new(),
             replies: Vec::new(),
+            events: Vec::new(),
             is_behind: false,
             slices: 0,
         }
@@ -78,6 +82,11 @@ impl Simulation {
 
     pub fn count(&self, table: &str) -> usize {
         self.rows.keys().filter(|(found, _)| found == table).count()
+    }
+
+    /// The data of the events of this type so far.
+    pub fn events(&self, kind: &str) -> Vec<Value> {
+        self.events.iter().filter(|event| event.kind.name() == kind).map(|event| json!(event)).collect()
     }
 
     /// A crash: all that is not in the rows is lost.
@@ -194,7 +203,8 @@ impl Simulation {
                         ));
                     }
                     Effect::Settle => self.server.settle(),
-                    Effect::Event(_) | Effect::Admit(..) => {}
+                    Effect::Event(event) => self.events.push(*event),
+                    Effect::Admit(..) => {}
                 }
             }
         }

@@ -369,6 +369,27 @@ impl World {
         assert!(unexpected.is_empty(), "{}", unexpected.join("\n\n"));
     }
 
+    /// The data of the events of this type, once there are so many.
+    #[track_caller]
+    pub fn events(&mut self, kind: &str, count: usize) -> Vec<Value> {
+        let found = match &self.backend {
+            Backend::Pure(simulation) => simulation.events(kind),
+            Backend::Real(real) => {
+                let read = || {
+                    Ok(Some(real.lab.client().items(&format!("/events?type=mcx.{kind}"))?)
+                        .filter(|all| all.len() >= count))
+                };
+                mcx_tools::wait_until(kind, PATIENCE, read)
+                    .unwrap()
+                    .iter()
+                    .map(|event| event["data"].clone())
+                    .collect()
+            }
+        };
+        assert_eq!(found.len(), count, "{found:?}");
+        found
+    }
+
     /// SIGKILL once every answer is on record, and a new start.
     pub fn restart(&mut self) {
         if let Backend::Pure(simulation) = &mut self.backend {

@@ -2,21 +2,25 @@
 
 import type { JSX } from "preact";
 import { useEffect } from "preact/hooks";
-import { speaker, startAlarm, toggleSound } from "./alarm";
+import { isSoundBlocked, isSoundOn, startAlarm } from "./alarm";
 import { alerts, nodes, staleness, startFeed } from "./feed";
+import { incidents } from "./incidents";
 import { MapView } from "./map/MapView";
-import { Alerts, groupOf } from "./panels/Alerts";
+import { placeInWords } from "./map/places";
 import { AreaEditor } from "./panels/AreaEditor";
 import { AreaSheet } from "./panels/AreaSheet";
 import { ClientSheet } from "./panels/ClientSheet";
 import { Finder } from "./panels/Finder";
 import { Importer } from "./panels/Importer";
-import { actor, signOut } from "./session";
+import { IncidentSheet } from "./panels/IncidentSheet";
+import { Incidents } from "./panels/Incidents";
+import { Raiser } from "./panels/Raiser";
+import { actor, may, signOut } from "./session";
 import { TABLES } from "./Tables";
 import { notice, open, panel, type Tab, tab } from "./view";
 import { count, timeOfDay } from "./words";
 
-const TABS: Tab[] = ["Map", "Users", "Groups", "Aliases", "Areas"];
+const TABS: Tab[] = ["Map", "History", "Users", "Groups", "Aliases", "Areas"];
 
 function FeedState(): JSX.Element {
   const alive = nodes.value?.filter((node) => node.is_alive).length;
@@ -49,11 +53,22 @@ function TopBar(): JSX.Element {
         ))}
       </nav>
       <FeedState />
-      <button type="button" aria-pressed={speaker.value !== null} onClick={toggleSound}>
-        Sound {speaker.value ? "on" : "off"}
+      {may("dispatcher") && (
+        <button type="button" class="danger" onClick={() => open({ show: "raise" })}>
+          Raise an alert
+        </button>
+      )}
+      <button
+        type="button"
+        aria-pressed={isSoundOn.value}
+        onClick={() => {
+          isSoundOn.value = !isSoundOn.value;
+        }}
+      >
+        Sound {isSoundOn.value ? "on" : "off"}
       </button>
       <span class="quiet">
-        {actor.value?.name.replace(/^\w+:/, "")} ({actor.value?.role})
+        {actor.value?.user ?? actor.value?.name.replace(/^\w+:/, "")} ({actor.value?.role})
       </span>
       <button type="button" onClick={signOut}>
         Sign out
@@ -65,13 +80,14 @@ function TopBar(): JSX.Element {
 function Banners(): JSX.Element {
   const [stale, outstanding] = [staleness.value, alerts.value ?? []];
   const [newest] = outstanding;
+  const waiting = incidents.value.filter(({ isUnacknowledged }) => isUnacknowledged).length;
   return (
     <div>
       {newest && (
-        <p key={newest.id} class="banner alarm" role="alert">
+        <p key={newest.id} class={`banner alarm ${waiting > 0 ? "ringing" : ""}`} role="alert">
           <b>{count(outstanding.length, "emergency alert")}</b>
-          {outstanding.length > 1 ? "The newest is from" : "From"} {newest.originator} on {groupOf(newest)}, at{" "}
-          {timeOfDay(newest.raised_at)}
+          {outstanding.length > 1 ? "The newest is from" : "From"} {newest.originator}, {placeInWords(newest)}, at{" "}
+          {timeOfDay(newest.raised_at)}.{waiting > 0 && ` ${count(waiting, "incident")} to acknowledge.`}
         </p>
       )}
       {stale && (
@@ -94,6 +110,10 @@ function SidePanel(): JSX.Element {
       return <AreaSheet key={shown.id} id={shown.id} />;
     case "editor":
       return <AreaEditor key={shown.id} id={shown.id} />;
+    case "incident":
+      return <IncidentSheet key={shown.alert} alert={shown.alert} />;
+    case "raise":
+      return <Raiser />;
     case "import":
       return <Importer />;
     case "finder":
@@ -105,7 +125,7 @@ function onKey(event: KeyboardEvent): void {
   if (event.target instanceof Element && event.target.closest("input, textarea, select, dialog")) return;
   if (event.key !== "/" && event.key !== "Escape") return;
   event.preventDefault();
-  if (tab.value === "Map" && ["client", "area"].includes(panel.value.show)) open({ show: "finder" });
+  if (tab.value === "Map" && ["client", "area", "incident"].includes(panel.value.show)) open({ show: "finder" });
   setTimeout(() => document.querySelector<HTMLElement>("main > :not([hidden]) [type=search]")?.focus());
 }
 
@@ -134,9 +154,12 @@ export function Desk({ hidden }: { hidden: boolean }): JSX.Element {
       <TopBar />
       <Banners />
       <div class="floor">
-        <Alerts />
+        <Incidents />
         <Views />
       </div>
+      {isSoundOn.value && isSoundBlocked.value && (
+        <p class="blocked warning">The browser blocks the alarm sound. Click anywhere, or press a key.</p>
+      )}
       <p class="notice" role="status">
         {notice.value}
       </p>

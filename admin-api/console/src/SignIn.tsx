@@ -1,11 +1,15 @@
-/** Asks for a token: at first, and again when the server stops taking it. */
+/** Asks for an account or a token: at first, and again when the server stops taking it. */
 
 import type { JSX } from "preact";
 import { refusal } from "./api";
+import { useAction, useLoaded } from "./hooks";
+import { goToProvider, provider } from "./provider";
 import { isSigningIn, signIn } from "./session";
 import { Failure } from "./widgets";
 
 export function SignIn(): JSX.Element {
+  const { data: settings } = useLoaded(provider, []);
+  const { run, problem, isBusy } = useAction();
   return (
     <main class="sign-in">
       <form
@@ -16,6 +20,12 @@ export function SignIn(): JSX.Element {
       >
         <h1>mcx console</h1>
         <Failure text={refusal.value && `You are not signed in, and see no alerts: ${refusal.value}.`} />
+        {settings && (
+          <button type="button" class="primary" disabled={isBusy} onClick={() => run(() => goToProvider(settings))}>
+            Sign in with your account
+          </button>
+        )}
+        <Failure text={problem?.message} />
         <label>
           Token
           <input type="password" name="token" autocomplete="off" required />

@@ -1,14 +1,18 @@
-/** Users, groups, aliases and areas, searched and paged by the server. */
+/** Past alerts, users, groups, aliases and areas, searched and paged by the server. */
 
 import type { ComponentChildren, JSX } from "preact";
 import { useState } from "preact/hooks";
 import { get, query } from "./api";
 import { areas, positions } from "./feed";
 import { useLoaded } from "./hooks";
-import type { Activation, Area, Page } from "./types";
+import { placeInWords } from "./map/places";
+import { Outcome, openIncident } from "./panels/Incidents";
+import { ALIAS_FIELDS, type Fields, GROUP_FIELDS, RowEditor, USER_FIELDS } from "./RowEditor";
+import { may } from "./session";
+import type { Activation, Alert, Area, Page } from "./types";
 import { open, pointAt, type Tab } from "./view";
 import { Failure, Search } from "./widgets";
-import { demands, KINDS, place } from "./words";
+import { audienceOf, demands, KINDS, place } from "./words";
 
 const PAGE = 50;
 
@@ -16,22 +20,44 @@ interface TableProps<T> {
   noun: string;
   path: string;
   columns: Record<string, (item: T) => ComponentChildren>;
+  /** The label of each search field, by the list's parameter. */
+  searches?: Record<string, string>;
+  filters?: Record<string, string>;
+  /** With these, an admin can edit its rows. */
+  fields?: Fields;
 }
 
-function Table<T extends { id: string }>({ noun, path, columns }: TableProps<T>): JSX.Element {
+function Table<T extends { id: string }>(props: TableProps<T>): JSX.Element {
+  const { noun, path, columns, searches = { q: `Search ${noun}` }, filters } = props;
+  const fields = may("admin") ? props.fields : undefined;
+  /** The id of the row that is being edited, which is empty for a new one. */
+  const [edited, setEdited] = useState<string | undefined>(undefined);
   /** `trail` has the cursor of each page that led here. */
-  const [{ text, trail }, setPlace] = useState({ text: "", trail: [] as string[] });
-  const address = `${path}?${query({ q: text.trim(), limit: PAGE, cursor: trail.at(-1) })}`;
-  const { data, failure } = useLoaded(() => get<Page<T>>(address), [address], 10_000);
+  const [{ texts, trail }, setPlace] = useState({ texts: {} as Record<string, string>, trail: [] as string[] });
+  const wanted = Object.entries(texts).map(([name, text]) => [name, text.trim()]);
+  const address = `${path}?${query({ ...filters, ...Object.fromEntries(wanted), limit: PAGE, cursor: trail.at(-1) })}`;
+  const { data, failure } = useLoaded(() => get<Page<T>>(address), [address, edited], 10_000);
   const next = data?.next;
   return (
     <section class="table" aria-label={noun}>
       <div class="buttons">
-        <Search label={`Search ${noun}`} value={text} onSearch={(typed) => setPlace({ text: typed, trail: [] })} />
+        {Object.entries(searches).map(([name, label]) => (
+          <Search
+            key={name}
+            label={label}
+            value={texts[name] ?? ""}
+            onSearch={(typed) => setPlace({ texts: { ...texts, [name]: typed }, trail: [] })}
+          />
+        ))}
+        {fields && (
+          <button type="button" onClick={() => setEdited("")}>
+            New
+          </button>
+        )}
         <button
           type="button"
           disabled={trail.length === 0}
-          onClick={() => setPlace({ text, trail: trail.slice(0, -1) })}
+          onClick={() => setPlace({ texts, trail: trail.slice(0, -1) })}
         >
           Previous
         </button>
@@ -39,7 +65,7 @@ function Table<T extends { id: string }>({ noun, path, columns }: TableProps<T>)
         <button
           type="button"
           disabled={!next || next === trail.at(-1)}
-          onClick={() => next && setPlace({ text, trail: [...trail, next] })}
+          onClick={() => next && setPlace({ texts, trail: [...trail, next] })}
         >
           Next
         </button>
@@ -54,6 +80,7 @@ function Table<T extends { id: string }>({ noun, path, columns }: TableProps<T>)
                   {name}
                 </th>
               ))}
+              {fields && <td />}
             </tr>
           </thead>
           <tbody>
@@ -62,12 +89,24 @@ function Table<T extends { id: string }>({ noun, path, columns }: TableProps<T>)
                 {Object.entries(columns).map(([name, cell]) => (
                   <td key={name}>{cell(item)}</td>
                 ))}
+                {fields && (
+                  <td>
+                    <button type="button" class="link" onClick={() => setEdited(item.id)}>
+                      Edit
+                    </button>
+                  </td>
+                )}
               </tr>
             ))}
           </tbody>
         </table>
-        {data?.items.length === 0 && <p class="quiet">{text ? `No ${noun} match.` : `There are no ${noun} yet.`}</p>}
+        {data?.items.length === 0 && (
+          <p class="quiet">{wanted.some(([, text]) => text) ? `No ${noun} match.` : `There are no ${noun} yet.`}</p>
+        )}
       </div>
+      {fields && edited !== undefined && (
+        <RowEditor {...{ path, fields }} id={edited} onClose={() => setEdited(undefined)} />
+      )}
     </section>
   );
 }
@@ -128,11 +167,34 @@ interface Alias {
 }
 
 export const TABLES: Record<Exclude<Tab, "Map">, JSX.Element> = {
+  History: (
+    <Table<Alert>
+      key="alerts"
+      noun="alerts"
+      path="/alerts"
+      filters={{ state: "all", order: "newest" }}
+      searches={{ originator: "Raised by (a user's whole id)" }}
+      columns={{
+        Raised: (alert) => (
+          <button type="button" class="link" onClick={() => openIncident(alert)}>
+            {new Date(alert.raised_at).toLocaleString("en-GB")}
+          </button>
+        ),
+        By: (alert) => alert.originator,
+        Place: placeInWords,
+        To: audienceOf,
+        State: (alert) => alert.state,
+        Outcome: (alert) => <Outcome alerts={[alert]} />,
+      }}
+    />
+  ),
   Users: (
     <Table<User>
       key="users"
       noun="users"
       path="/users"
+      searches={{ q: "Search users", alias: "Holding the alias" }}
+      fields={USER_FIELDS}
       columns={{
         User: (user) => <UserId id={user.id} />,
         "MC id": (user) => user.mc_id,
@@ -147,6 +209,7 @@ export const TABLES: Record<Exclude<Tab, "Map">, JSX.Element> = {
       key="groups"
       noun="groups"
       path="/groups"
+      fields={GROUP_FIELDS}
       columns={{
         Group: (group) => group.id,
         URI: (group) => group.group_id,
@@ -161,6 +224,7 @@ export const TABLES: Record<Exclude<Tab, "Map">, JSX.Element> = {
       key="aliases"
       noun="aliases"
       path="/functional-aliases"
+      fields={ALIAS_FIELDS}
       columns={{
         Alias: (alias) => alias.id,
         URI: (alias) => alias.uri,

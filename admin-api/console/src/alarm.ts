@@ -3,10 +3,15 @@
 import { effect, signal } from "@preact/signals";
 import { refusal } from "./api";
 import { alerts, staleness } from "./feed";
+import { needsAttention, unseenRefusals } from "./incidents";
 import { count } from "./words";
 
-/** A browser plays sound only after a click, so it starts off. */
-export const speaker = signal<AudioContext | null>(null);
+const REPEAT_MS = 3000;
+
+/** It is on after each page load, so that nobody takes over a desk that is silent. */
+export const isSoundOn = signal(true);
+/** A browser plays sound only once the page has had a click or a key. */
+export const isSoundBlocked = signal(false);
 
 function chime(audio: AudioContext): void {
   for (const [index, frequency] of [880, 660, 880, 660].entries()) {
@@ -17,24 +22,30 @@ function chime(audio: AudioContext): void {
   }
 }
 
-export function toggleSound(): void {
-  void speaker.value?.close();
-  speaker.value = speaker.value ? null : new AudioContext();
-  if (speaker.value) chime(speaker.value);
+function startSound(): void {
+  const audio = new AudioContext();
+  const noteState = (): void => {
+    isSoundBlocked.value = audio.state !== "running";
+  };
+  noteState();
+  audio.addEventListener("statechange", noteState);
+  for (const gesture of ["click", "keyup"]) addEventListener(gesture, () => void audio.resume());
+  effect(() => {
+    if (!isSoundOn.value || isSoundBlocked.value || !(needsAttention.value || refusal.value)) return;
+    chime(audio);
+    const timer = setInterval(() => chime(audio), REPEAT_MS);
+    return () => clearInterval(timer);
+  });
 }
 
 export function startAlarm(): void {
-  let known = new Set<string>();
-  alerts.subscribe((outstanding) => {
-    const audio = speaker.peek();
-    if (audio && outstanding?.some(({ id }) => !known.has(id))) chime(audio);
-    known = new Set(outstanding?.map(({ id }) => id));
-  });
+  startSound();
   effect(() => {
-    const number = alerts.value?.length;
+    const [number, refused] = [alerts.value?.length, unseenRefusals.value.length];
     const parts = [
       refusal.value ? "SIGNED OUT" : staleness.value && "STALE",
       number && count(number, "alert").toUpperCase(),
+      refused && `${refused} REFUSED`,
     ];
     document.title = [...parts.filter(Boolean), "mcx console"].join(" · ");
   });

@@ -1,7 +1,7 @@
 /** Calls to the public API, with the session's token. */
 
 import { signal } from "@preact/signals";
-import type { Page } from "./types";
+import type { CloudEvent, Page } from "./types";
 
 const READ_PATIENCE_MS = 30_000;
 
@@ -79,6 +79,16 @@ export async function all<T>(path: string, filters: Record<string, string | unde
   return items;
 }
 
+/** The newest events that these filters pick. */
+export async function newestEvents(filters: Record<string, string | undefined>): Promise<CloudEvent[]> {
+  const { items } = await get<Page<CloudEvent>>(`/events?${query({ ...filters, order: "newest", limit: 100 })}`);
+  return items.filter(({ type }) => type !== "mcx.log.interrupted");
+}
+
+export function randomText(): string {
+  return [...crypto.getRandomValues(new Uint8Array(32))].map((byte) => byte.toString(16).padStart(2, "0")).join("");
+}
+
 /** Hands over each event of these types, until the stream ends. */
 export async function follow(types: string, onOpen: () => void, onEvent: (event: CloudEvent) => void): Promise<void> {
   // The server writes at least every 5 s, so a longer silence is a dead connection.
@@ -96,9 +106,4 @@ export async function follow(types: string, onOpen: () => void, onEvent: (event:
     rest = lines.pop() ?? "";
     for (const line of lines) if (line.startsWith("data:")) onEvent(JSON.parse(line.slice(5)));
   }
-}
-
-export interface CloudEvent {
-  type: string;
-  data: { resource?: string; action?: string };
 }

@@ -1,17 +1,24 @@
 /** The live state. Each part is polled on its own, so a slow one cannot hold up alerts; events hasten the polls. */
 
 import { computed, signal } from "@preact/signals";
-import { all, type CloudEvent, follow, get, refusal } from "./api";
+import { all, follow, get, newestEvents, refusal, serverNow } from "./api";
 import { Poller, sleep } from "./poller";
-import type { Alert, Area, Followed, Geometry, Line, Position } from "./types";
+import type { Alert, Area, CloudEvent, Followed, Geometry, Line, Position } from "./types";
 
 /** Positions are stored up to 2 s after they are received, and so not in that order. */
 const OVERLAP_MS = 3000;
 /** Only a full read shows which clients have gone. */
 const FULL_READ_MS = 30_000;
 
-/** Null until they have been read. */
-export const alerts = signal<Alert[] | null>(null);
+/** A refused alert is shown for so long, unless it is acknowledged. */
+const REFUSAL_MS = 3_600_000;
+/** By then the server has worked out who is missed by a new alert. */
+const REVIEW_MS = 700;
+
+/** Those that are outstanding or whose cancellation is not through, newest first. Null until they have been read. */
+export const openAlerts = signal<Alert[] | null>(null);
+export const alerts = computed(() => openAlerts.value?.filter(({ state }) => state === "outstanding") ?? null);
+export const refusedAlerts = signal<CloudEvent[]>([]);
 export const positions = signal(new Map<string, Position>());
 export const areas = signal(new Map<string, Area>());
 export const lines = signal<Line[]>([]);
@@ -58,9 +65,16 @@ async function readFollowed(): Promise<void> {
   followed.value = isNeeded ? await all<Followed>("/followed") : [];
 }
 
+async function readAlerts(): Promise<void> {
+  openAlerts.value = await all<Alert>("/alerts", { state: "open", order: "newest" });
+  if (alerts.peek()?.some(({ missed }) => missed === null)) setTimeout(() => pollers.alerts.refresh(), REVIEW_MS);
+}
+
 export const pollers = {
-  alerts: new Poller(5000, async () => {
-    alerts.value = (await all<Alert>("/alerts")).reverse();
+  alerts: new Poller(5000, readAlerts),
+  refusedAlerts: new Poller(15_000, async () => {
+    const since = new Date(serverNow() - REFUSAL_MS).toISOString();
+    refusedAlerts.value = await newestEvents({ type: "mcx.alert.refused", since });
   }),
   positions: new Poller(2000, readPositions),
   nodes: new Poller(2000, async () => {
@@ -83,7 +97,8 @@ export const staleness = computed<{ why: string; since: number } | null>(() => {
 
 function onEvent({ type, data }: CloudEvent): void {
   if (type === "mcx.log.interrupted") pollers.alerts.refresh();
-  if (type.startsWith("mcx.alert")) pollers.alerts.refresh();
+  if (type === "mcx.alert.refused") pollers.refusedAlerts.refresh();
+  else if (type.startsWith("mcx.alert")) pollers.alerts.refresh();
   else if (["areas", "lines", undefined].includes(data.resource)) pollers.areas.refresh();
   if (data.action === "deleted" || data.action === "applied") fullReadAt = 0;
 }
@@ -99,6 +114,7 @@ export async function startFeed(): Promise<never> {
   })();
   const catchUp = (): void => {
     pollers.alerts.refresh();
+    pollers.refusedAlerts.refresh();
     pollers.areas.refresh();
   };
   for (;;) {

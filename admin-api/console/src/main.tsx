@@ -4,7 +4,7 @@ import { type JSX, render } from "preact";
 import { refusal } from "./api";
 import { Desk } from "./Desk";
 import { SignIn } from "./SignIn";
-import { actor, isSigningIn, resume } from "./session";
+import { actor, isSigningIn, resume, start } from "./session";
 
 /** The desk stays, hidden, when its token expires, so that a half-drawn area is not lost. */
 function Console(): JSX.Element {
@@ -17,6 +17,6 @@ function Console(): JSX.Element {
   );
 }
 
-resume();
+start();
 addEventListener("hashchange", resume);
 render(<Console />, document.getElementById("console") ?? document.body);

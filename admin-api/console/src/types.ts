@@ -25,6 +25,8 @@ export interface Page<T> {
 export interface Actor {
   name: string;
   role: Role;
+  user: string | null;
+  organizations: string[] | null;
 }
 
 export interface Criteria {
@@ -93,6 +95,8 @@ export interface Position extends OnLine {
 
 export interface Alert extends OnLine {
   id: string;
+  incident: string;
+  state: "outstanding" | "cancelled" | "superseded";
   service: string;
   group: string | null;
   group_uri: string;
@@ -101,9 +105,60 @@ export interface Alert extends OnLine {
   functional_alias: string | null;
   latitude: number | null;
   longitude: number | null;
+  text: string | null;
+  scope: string | null;
   raised_at: string;
+  ended_at: string | null;
+  acknowledged_by: string | null;
+  in_charge: string | null;
   recipients: number;
   delivered: number;
+  cancelling: number;
+  /** Null until the server has worked it out. */
+  missed: number | null;
+}
+
+export interface Missed {
+  user: string;
+  reason: string;
+  distance_m: number | null;
+  last_status: number | null;
+}
+
+export interface Preview {
+  items: { user: string; distance_m: number | null }[];
+  missed: Missed[];
+  complete: boolean;
+  scope: string;
+}
+
+export interface Report {
+  alerts: Alert[];
+  positions: (Pick<Position, "user" | "service" | "latitude" | "longitude" | "speed_kmh" | "heading_deg"> & {
+    time: string;
+  })[];
+}
+
+export interface CloudEvent {
+  type: string;
+  time: string;
+  sequence: string;
+  data: OnLine & {
+    user?: string;
+    address?: string;
+    functional_alias?: string;
+    group?: string;
+    area?: string;
+    latitude?: number;
+    longitude?: number;
+    actor?: string;
+    by?: string;
+    text?: string;
+    reason?: string;
+    suppressed?: number;
+    resource?: string;
+    action?: string;
+  };
 }
 
 export interface Recipient {
@@ -111,8 +166,6 @@ export interface Recipient {
   address: string;
   state: string;
   delivered_at: string | null;
-  attempts: number;
-  last_status: number | null;
 }
 
 export interface Occupant {

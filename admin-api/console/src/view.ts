@@ -1,12 +1,13 @@
 /** What the controller is looking at. */
 
 import { signal } from "@preact/signals";
-import type { Place } from "./types";
+import type { Place, Point } from "./types";
 
-export type Tab = "Map" | "Users" | "Groups" | "Aliases" | "Areas";
+export type Tab = "Map" | "History" | "Users" | "Groups" | "Aliases" | "Areas";
 
 export type Panel =
-  | { show: "finder" | "import" }
+  | { show: "finder" | "import" | "raise" }
+  | { show: "incident"; alert: string }
   | { show: "client"; key: string }
   | { show: "area"; id: string }
   | { show: "editor"; id?: string };
@@ -15,6 +16,8 @@ export const tab = signal<Tab>("Map");
 export const panel = signal<Panel>({ show: "finder" });
 /** What the map is asked to bring into view. */
 export const target = signal<Place[]>([]);
+/** The longitude and latitude of the last click on the map while an alert is being prepared. */
+export const clickedPlace = signal<Point | undefined>(undefined);
 export const notice = signal("");
 
 export function open(next: Panel, ...places: (Place | undefined)[]): void {

@@ -59,6 +59,34 @@ export function Some<T>(props: { items: T[]; first: number; row: (item: T) => JS
   );
 }
 
+interface PeopleProps {
+  title: string;
+  tone: "miss" | "heard";
+  people: { user: string; remark?: string }[];
+}
+
+/** A titled list of users. With none, it is left out. */
+export function People({ title, tone, people }: PeopleProps): JSX.Element | null {
+  if (people.length === 0) return null;
+  return (
+    <section class="people" aria-label={title}>
+      <h4 class={tone}>
+        {title} ({people.length.toLocaleString("en")})
+      </h4>
+      <Some
+        items={people}
+        first={8}
+        row={({ user, remark }) => (
+          <li>
+            <span>{user}</span>
+            <span class="quiet">{remark}</span>
+          </li>
+        )}
+      />
+    </section>
+  );
+}
+
 interface GuardedProps {
   label: string;
   question: string;
@@ -147,10 +175,11 @@ interface ChoiceProps {
   name: string;
   value?: string | boolean;
   options: Record<string, string>;
+  required?: boolean;
   onChoose?: (value: string) => void;
 }
 
-export function Choice({ label, name, value, options, onChoose }: ChoiceProps): JSX.Element {
+export function Choice({ label, name, value, options, required, onChoose }: ChoiceProps): JSX.Element {
   const [id, [chosen, setChosen]] = [useId(), useState(String(value ?? ""))];
   const choose = (next: string): void => {
     setChosen(next);
@@ -159,7 +188,7 @@ export function Choice({ label, name, value, options, onChoose }: ChoiceProps): 
   return (
     <div class="choice">
       <label for={id}>{label}</label>
-      <select {...{ id, name }} value={chosen} onInput={(event) => choose(event.currentTarget.value)}>
+      <select {...{ id, name, required }} value={chosen} onInput={(event) => choose(event.currentTarget.value)}>
         {Object.entries(options).map(([key, text]) => (
           <option key={key} value={key}>
             {text}

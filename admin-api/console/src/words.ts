@@ -1,7 +1,19 @@
 /** Numbers, times and verdicts in the words that a controller reads. */
 
 import { serverNow } from "./api";
-import type { Area, AreaKind, Criteria, Finding, Followed, Miss, OnLine, Position } from "./types";
+import type {
+  Alert,
+  Area,
+  AreaKind,
+  CloudEvent,
+  Criteria,
+  Finding,
+  Followed,
+  Miss,
+  Missed,
+  OnLine,
+  Position,
+} from "./types";
 
 export const KINDS: Record<AreaKind, string> = {
   "emergency-alert": "Emergency alert area",
@@ -111,4 +123,55 @@ export function reason(miss: Miss, finding: Finding, client: Position, area?: Ar
     default:
       return needs(miss);
   }
+}
+
+export function audienceOf(alert: Alert): string {
+  return alert.group ? `group ${alert.group}` : "an ad hoc group";
+}
+
+const MISS_REASONS: Record<string, string> = {
+  silent: "no answer yet",
+  unsent: "not sent yet",
+  "not-affiliated": "not affiliated",
+  "not-authorised": "no radio is authorised",
+  "wrong-service": "in another service",
+  "no-position": "no position is known",
+  "alias-not-active": "has not taken up the alias",
+  "not-a-member": "near, but not a member",
+  "not-addressed": "near, but not addressed",
+};
+
+export function whyMissed({ reason, distance_m, last_status }: Missed): string {
+  const why = last_status && last_status !== 408 ? `answered ${last_status}` : (MISS_REASONS[reason] ?? reason);
+  return distance_m === null ? why : `${why}, ${distance(distance_m)} away`;
+}
+
+const HAPPENINGS: Record<string, string> = {
+  "alert.raised": "Raised an alert",
+  "alert.refused": "Alert refused",
+  "alert.delivered": "Heard an alert",
+  "alert.undelivered": "Did not get an alert",
+  "alert.cancelled": "Alert cancelled",
+  "alert.acknowledged": "Acknowledged",
+  "alert.charge_taken": "Charge taken",
+  "alert.noted": "Note",
+  "alert.criteria_changed": "Criteria changed",
+  "alert.recipient_added": "Recipient added",
+  "alert.merged": "Merged",
+  "area.entered": "Entered",
+  "area.left": "Left",
+  "affiliation.added": "Affiliated to",
+  "affiliation.removed": "De-affiliated from",
+  "alias.activated": "Took up the alias",
+  "alias.deactivated": "Gave up the alias",
+  "client.silent": "Went silent",
+  "client.fixes_ignored": "Fixes ignored",
+};
+
+export function happening({ type, data }: CloudEvent): string {
+  const [, family = "", kind = ""] = type.split(".");
+  const object = { area: data.area, affiliation: data.group, alias: data.functional_alias }[family];
+  const [who, detail] = [data.by ?? data.actor, data.text ?? data.reason];
+  const start = [HAPPENINGS[`${family}.${kind}`] ?? type, object, who && `by ${who}`].filter(Boolean).join(" ");
+  return detail ? `${start}: ${detail}` : start;
 }

@@ -1,7 +1,9 @@
 //! The command line.
 
+mod api;
 mod defaults;
 mod report;
+mod watch;
 
 use std::{
     io::{Read, Write},
@@ -10,7 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use mcx_geodata::{
     Hints,
     number::Decimal,
@@ -18,12 +20,14 @@ use mcx_geodata::{
 };
 use mcx_model::{Id, User};
 use sea_orm::DatabaseConnection;
+use serde_json::Value;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use self::report::Bar;
+use self::{api::Api, report::Bar};
 use crate::{
+    changes::Changes,
     database::{self, begin_change},
     extract::by_name,
     import::FileOptions,
@@ -49,6 +53,12 @@ struct Cli {
     /// The database, as postgres://user:password@host[,host…]/name. By default that of /etc/default/mcx-admin.
     #[arg(long, env = "MCX_DATABASE_URL", global = true, hide_env_values = true)]
     database_url: Option<String>,
+    /// Work through the API at this URL instead of on the database.
+    #[arg(long, env = "MCX_API_URL", global = true)]
+    api: Option<String>,
+    /// The bearer token for --api. The environment keeps it out of the list of processes.
+    #[arg(long, env = "MCX_API_TOKEN", global = true, hide_env_values = true)]
+    token: Option<String>,
     /// Write results, and the server's log, as JSON.
     #[arg(long, env = "MCX_JSON", global = true)]
     json: bool,
@@ -62,7 +72,16 @@ enum Command {
     Serve(Box<Settings>),
     /// Bring the schema up to date.
     Migrate,
-    /// Make and revoke the API's bearer tokens.
+    /// Show the nodes, the outstanding alerts, and what would fail in an emergency.
+    Status,
+    /// List alerts.
+    Alerts {
+        #[arg(long, default_value = "outstanding", value_parser = ["outstanding", "open", "cancelled", "superseded", "all"])]
+        state: String,
+    },
+    /// Find what would fail in an emergency. It exits with 1 if anything critical is found.
+    Readiness,
+    /// Make, list and revoke the API's bearer tokens.
     #[command(subcommand)]
     Token(TokenCommand),
     /// Make the database match a YAML or JSON file, all of it or none.
@@ -119,7 +138,7 @@ enum Command {
 struct Replay {
     /// A GPX file, a table of fixes, or lines or points in any format that `import` takes.
     trace: PathBuf,
-    /// Use the areas of this file, in the format of `apply`, instead of the database's.
+    /// Use the areas, lines and groups of this file, in the format of `apply`, instead of the database's.
     #[arg(long)]
     areas: Option<PathBuf>,
     /// The speed for a trace that has no times.
@@ -154,7 +173,15 @@ enum TokenCommand {
         /// By default it does not expire.
         #[arg(long)]
         expires_in_days: Option<u16>,
+        /// The user whom its holder acts as.
+        #[arg(long)]
+        user: Option<Id>,
+        /// It sees only the users of this organization; may be repeated.
+        #[arg(long)]
+        organization: Vec<String>,
     },
+    /// List the tokens, without their secrets.
+    List,
     /// Revoke a token.
     Revoke { id: Id },
 }
@@ -195,7 +222,8 @@ fn use_one_heap() -> Result<()> {
 }
 
 pub fn run() -> Result<()> {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches)?;
     if matches!(cli.command, Command::Serve(_)) {
         use_one_heap()?;
     }
@@ -205,7 +233,7 @@ pub fn run() -> Result<()> {
         .worker_threads(threads)
         .enable_all()
         .build()?
-        .block_on(cli.output())?;
+        .block_on(cli.output(&matches))?;
     match std::io::stdout().write_all(output.as_bytes()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
@@ -232,8 +260,15 @@ impl Cli {
             std::env::var("SUDO_USER").or_else(|_| std::env::var("USER")).unwrap_or_default()
         );
         let entry = audit::open(&database, &actor, "CLI", &what, "").await?;
-        let result = work(&database).await;
-        audit::close(&database, entry, result.as_ref().map_or_else(|problem| problem.status, |_| 200)).await;
+        let changes = Changes::default();
+        let result = changes.clone().gather(work(&database)).await;
+        audit::close(
+            &database,
+            entry,
+            result.as_ref().map_or_else(|problem| problem.status, |_| 200),
+            &changes,
+        )
+        .await;
         Ok(result?)
     }
 
@@ -253,8 +288,51 @@ impl Cli {
         }
     }
 
-    async fn output(&self) -> Result<String> {
+    async fn api(&self) -> Result<Api> {
+        let Some(url) = self.api.clone() else { return Api::local(self.connect().await?) };
+        Ok(Api::Remote { url, token: self.token.clone().context("--api needs --token, or MCX_API_TOKEN")? })
+    }
+
+    /// For a command that otherwise works on the database itself. `None` for any other.
+    async fn through_api(&self, matches: &ArgMatches) -> Result<Option<String>> {
+        let (path, file) = match &self.command {
+            Command::Apply { file, .. } => ("/configuration", file),
+            Command::Import { file, .. } => ("/areas/import", file),
+            Command::ImportLines { file, .. } => ("/lines/import", file),
+            Command::ImportUsers { file, .. } => ("/configuration/users", file),
+            Command::Export { format } => {
+                let path = if matches!(format, Format::Geojson) { "/areas/export" } else { "/configuration" };
+                let document = self.api().await?.get(path).await?;
+                let is_yaml = !self.json && matches!(format, Format::Yaml);
+                return Ok(Some(if is_yaml {
+                    serde_saphyr::to_string(&document)?
+                } else {
+                    format!("{document:#}\n")
+                }));
+            }
+            Command::Token(TokenCommand::Revoke { id }) => {
+                return self
+                    .api()
+                    .await?
+                    .call("DELETE", &format!("/tokens/{id}"), Vec::new())
+                    .await
+                    .map(|_| Some(String::new()));
+            }
+            _ => return Ok(None),
+        };
+        let (all, (name, given)) = (Self::command(), matches.subcommand().context("no command")?);
+        let query = api::query_of(all.find_subcommand(name).context("no command")?, given);
+        let outcome = self.api().await?.call("POST", &format!("{path}?{query}"), read(file)?).await?;
+        self.show(&outcome, |outcome| serde_saphyr::to_string(outcome).unwrap_or_default()).map(Some)
+    }
+
+    async fn output(&self, matches: &ArgMatches) -> Result<String> {
         self.start_log();
+        if self.api.is_some()
+            && let Some(output) = self.through_api(matches).await?
+        {
+            return Ok(output);
+        }
         let on_file = |verb: &str, file: &Path, dry_run: bool| {
             format!("{verb} {}{}", file.display(), if dry_run { " --dry-run" } else { "" })
         };
@@ -265,16 +343,39 @@ impl Cli {
                 server::serve(self.connect().await?, *settings.clone()).await.map(|()| String::new())
             }
             Command::Migrate => self.connect().await.map(|_| "The schema is up to date.\n".into()),
-            Command::Token(TokenCommand::Create { id, role, expires_in_days }) => {
+            Command::Status => self.show(&watch::read_status(&self.api().await?).await?, watch::status),
+            Command::Alerts { state } => self
+                .show(&self.api().await?.all("/alerts", &format!("state={state}&")).await?, |all| {
+                    watch::alerts(all)
+                }),
+            Command::Readiness => {
+                let readiness = self.api().await?.get("/readiness").await?;
+                print!("{}", self.show(&readiness, watch::readiness)?);
+                anyhow::ensure!(readiness["ready"] == true, "something would fail in an emergency");
+                Ok(String::new())
+            }
+            Command::Token(TokenCommand::List) => {
+                self.show(&self.api().await?.all("/tokens", "").await?, |all| {
+                    watch::table(
+                        all,
+                        &["id", "role", "user", "organizations", "created_at", "expires_at"],
+                        "No tokens.",
+                    )
+                })
+            }
+            Command::Token(TokenCommand::Create { id, role, expires_in_days, user, organization }) => {
                 let expires_at =
                     expires_in_days.map(|days| chrono::Utc::now() + chrono::TimeDelta::days(days.into()));
-                let new = NewToken { id: id.clone(), role: *role, expires_at };
-                let token = self
-                    .audited(format!("token create {id}"), async |database| {
-                        tokens::issue(database, new).await
-                    })
-                    .await?;
-                self.show(&token, |token| format!("{}\n", token.token.as_deref().unwrap_or_default()))
+                let organizations = Some(organization.clone()).filter(|names| !names.is_empty());
+                let new =
+                    NewToken { id: id.clone(), role: *role, expires_at, user: user.clone(), organizations };
+                let token: Value = if self.api.is_some() {
+                    self.api().await?.call("POST", "/tokens", serde_json::to_vec(&new)?).await?
+                } else {
+                    let issue = async |database: &_| tokens::issue(database, new).await;
+                    serde_json::to_value(self.audited(format!("token create {id}"), issue).await?)?
+                };
+                self.show(&token, |token| format!("{}\n", token["token"].as_str().unwrap_or_default()))
             }
             Command::Token(TokenCommand::Revoke { id }) => self
                 .audited(format!("token revoke {id}"), async |database| tokens::revoke(database, id).await)

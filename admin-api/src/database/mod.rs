@@ -66,6 +66,11 @@ pub async fn begin_snapshot(database: &DatabaseConnection) -> Result<DatabaseTra
     Ok(database.begin_with_config(Some(sea_orm::IsolationLevel::RepeatableRead), None).await?)
 }
 
+/// An alias pattern, in which `*` stands for any text, as `LIKE` takes it.
+pub fn like_pattern(pattern: &str) -> String {
+    pattern.replace('\\', "\\\\").replace('%', "\\%").replace('_', "\\_").replace('*', "%")
+}
+
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("the system has a source of randomness");

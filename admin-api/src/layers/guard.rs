@@ -1,19 +1,22 @@
-//! Around every API operation: authentication, the rate limit, the audit log, the role and the time limit.
+//! Around every API operation: authentication, the rate limit, the audit log, the role, the organisations and the time limit.
 
 use std::time::Duration;
 
 use axum::{
     Extension,
-    extract::{Request, State},
-    http::{StatusCode, header},
+    extract::{RawPathParams, Request, State, rejection::RawPathParamsRejection},
+    http::{Method, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 
 use super::{observe::RequestId, target, template};
 use crate::{
-    access,
+    access::{self, Actor},
+    changes::Changes,
+    confinement,
     error::{Problem, Result},
+    listing::Confinement,
     resources::audit,
     role::Role,
     state::App,
@@ -22,6 +25,7 @@ use crate::{
 pub async fn guard(
     State(app): State<App>,
     Extension(RequestId(id)): Extension<RequestId>,
+    parameters: Result<RawPathParams, RawPathParamsRejection>,
     mut request: Request,
     next: Next,
 ) -> Result<Response> {
@@ -38,21 +42,42 @@ pub async fn guard(
         true => Some(audit::open(&app.database, &actor.name, method.as_str(), &target(&request), &id).await?),
         false => None,
     };
-    let mut response = match Role::needed(&method, &path) {
-        needed if actor.role < needed => {
-            Problem::new(StatusCode::FORBIDDEN, format!("this needs the role {}", needed.name()))
-                .into_response()
-        }
-        _ => {
+    let owner =
+        parameters.ok().and_then(|all| Some(all.iter().find(|(name, _)| *name == "id")?.1.to_owned()));
+    let changes = Changes::default();
+    let mut response = match authorise(&app, &actor, &method, &path, owner.as_deref()).await {
+        Err(refusal) => refusal.into_response(),
+        Ok(confinement) => {
+            confinement
+                .into_iter()
+                .for_each(|confinement| drop(request.extensions_mut().insert(confinement)));
             request.extensions_mut().insert(actor);
-            next.run(request).await
+            changes.clone().gather(next.run(request)).await
         }
     };
     if let Some(entry) = entry {
-        audit::close(&app.database, entry, response.status().as_u16()).await;
+        audit::close(&app.database, entry, response.status().as_u16(), &changes).await;
     }
     response.headers_mut().insert(header::CACHE_CONTROL, header::HeaderValue::from_static("no-store"));
     Ok(response)
+}
+
+/// Gives what confines the operation's list, if anything does. `id` is the one in the path.
+async fn authorise(
+    app: &App,
+    actor: &Actor,
+    method: &Method,
+    path: &str,
+    id: Option<&str>,
+) -> Result<Option<Confinement>> {
+    let needed = Role::needed(method, path);
+    if actor.role < needed {
+        return Err(Problem::new(StatusCode::FORBIDDEN, format!("this needs the role {}", needed.name())));
+    }
+    let Some(organizations) = actor.organizations.clone() else { return Ok(None) };
+    let condition = confinement::condition(method, path).ok_or_else(confinement::closed)?;
+    confinement::check_owner(&app.database, &organizations, path, id.unwrap_or_default()).await?;
+    Ok(Some(Confinement { organizations, condition }))
 }
 
 pub async fn time_limit(State(app): State<App>, request: Request, next: Next) -> Result<Response> {

@@ -14,6 +14,7 @@ use sha2::{Digest, Sha256};
 use super::{target, template};
 use crate::{
     access::Actor,
+    changes::Changes,
     database::{LOCALLY, sql},
     error::{Problem, Result},
     state::App,
@@ -23,7 +24,8 @@ pub const HEADER: &str = "Idempotency-Key";
 
 /// An answer that holds a secret must not be stored.
 pub fn applies(method: &Method, path: &str) -> bool {
-    method == Method::POST && !["/tokens", "/webhooks/{id}/rotate-secret", "/areas/evaluate"].contains(&path)
+    method == Method::POST
+        && !["/tokens", "/webhooks/{id}/rotate-secret", "/areas/evaluate", "/alerts/preview"].contains(&path)
 }
 
 /// The first request with a key, and its answer if it has had one.
@@ -85,9 +87,11 @@ pub async fn idempotency(
             Earlier::find_by_statement(sql(query, with(vec![digest.into()]))).one(&app.database).await?;
         return earlier.ok_or_else(still_running)?.replay();
     }
+    let changes = Changes::current();
     // In a task of its own, so that the answer is recorded even if the caller has hung up.
     let work = tokio::spawn(async move {
-        let (parts, body) = next.run(Request::from_parts(parts, body.into())).await.into_parts();
+        let (parts, body) =
+            changes.gather(next.run(Request::from_parts(parts, body.into()))).await.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await.map_err(Problem::internal)?;
         let content_type =
             parts.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).map(str::to_owned);

@@ -122,7 +122,8 @@ fn complete(operation: &mut Value, method: &Method, path: &str, has_entity_tag: 
 }
 
 /// The id that the examples of bodies use for each kind of thing.
-const EXAMPLE_IDS: [(&str, &str); 9] = [
+const EXAMPLE_IDS: [(&str, &str); 10] = [
+    ("/alert-rules/", "emergency"),
     ("/users/", "ann"),
     ("/groups/", "yard"),
     ("/functional-aliases/", "driver-4711"),

@@ -11,14 +11,17 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{
-    resource::{Resource, Stored, parse, represent},
+    resource::{Resource, Roster, Stored, parse, represent},
     store,
 };
 use crate::{
+    access::Actor,
+    changes,
     database::{begin_change, begin_snapshot},
     error::{Problem, Result},
     extract::check_nulls,
     listing::{Filter, ListQuery, Listing, Page, SERVICES},
+    readiness,
     state::App,
 };
 
@@ -87,28 +90,57 @@ async fn finish<R: Resource>(
     store::link(&transaction, &items).await.map_err(|fault| fault.problem)?;
     R::after_save(&transaction, std::slice::from_ref(id)).await.map_err(|fault| fault.problem)?;
     let after = current::<R>(&transaction, id).await?.unwrap_or_default();
+    let mut warnings = item.warnings;
+    warnings.extend(readiness::warnings(&transaction, R::TABLE, std::slice::from_ref(id)).await?);
     // Otherwise the transaction is dropped, and the nodes are not troubled.
     if before.as_ref() != Some(&after) {
+        changes::note(R::TABLE, id, || [before.clone().unwrap_or_default(), after.clone()]);
         store::commit(transaction, change::<R>(id, if before.is_some() { "updated" } else { "created" }))
             .await?;
     }
-    Ok(answer(if before.is_some() { StatusCode::OK } else { StatusCode::CREATED }, after, item.warnings))
+    Ok(answer(if before.is_some() { StatusCode::OK } else { StatusCode::CREATED }, after, warnings))
 }
 
-pub async fn list<R: Resource>(app: &App, listing: &Listing, query: &ListQuery) -> Result<Json<Page<Value>>> {
+/// Takes the users whom the caller may not see out of a group's members, or an alias's users.
+async fn hide_others<R: Resource>(
+    database: &impl ConnectionTrait,
+    actor: &Actor,
+    items: &mut [Value],
+) -> Result<()> {
+    let Some(Roster { field, .. }) = R::ROSTER.filter(|_| actor.organizations.is_some()) else {
+        return Ok(());
+    };
+    let listed = items.iter().flat_map(|item| item[field].as_array()).flatten();
+    let listed: Vec<Id> = listed.filter_map(|user| user.as_str()?.parse().ok()).collect();
+    let hidden = actor.hidden_among(database, &listed).await?;
+    for users in items.iter_mut().filter_map(|item| item[field].as_array_mut()) {
+        users.retain(|user| !hidden.contains(user.as_str().unwrap_or_default()));
+    }
+    Ok(())
+}
+
+pub async fn list<R: Resource>(
+    app: &App,
+    actor: &Actor,
+    listing: &Listing,
+    query: &ListQuery,
+) -> Result<Json<Page<Value>>> {
     let snapshot = begin_snapshot(&app.database).await?;
     let Page { items: ids, next } = listing.page::<Id>(&snapshot, query).await?;
     let items = store::load::<R>(&snapshot, Some(&ids))
         .await?
         .into_iter()
         .map(|(id, fields)| represent(&Stored { id, fields, warnings: Vec::new() }));
-    Ok(Json(Page { items: items.collect::<Result<_>>()?, next }))
+    let mut items: Vec<Value> = items.collect::<Result<_>>()?;
+    hide_others::<R>(&snapshot, actor, &mut items).await?;
+    Ok(Json(Page { items, next }))
 }
 
-pub async fn read<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<Response> {
-    let item = current::<R>(&begin_snapshot(&app.database).await?, id)
+pub async fn read<R: Resource>(app: &App, actor: &Actor, id: &Id, headers: &HeaderMap) -> Result<Response> {
+    let mut item = current::<R>(&begin_snapshot(&app.database).await?, id)
         .await?
         .ok_or_else(|| Problem::not_found(R::NOUN, id))?;
+    hide_others::<R>(&app.database, actor, std::slice::from_mut(&mut item)).await?;
     Ok(match names(headers, header::IF_NONE_MATCH, Some(&item)) {
         Some(true) => (StatusCode::NOT_MODIFIED, [(header::ETAG, entity_tag(&item))]).into_response(),
         _ => answer(StatusCode::OK, item, Vec::new()),
@@ -134,7 +166,8 @@ pub async fn patch<R: Resource>(app: &App, id: &Id, headers: &HeaderMap, patch: 
 
 pub async fn delete<R: Resource>(app: &App, id: &Id, headers: &HeaderMap) -> Result<StatusCode> {
     let (transaction, before) = begin::<R>(app, id, headers).await?;
-    let ids = before.map(|_| std::slice::from_ref(id)).ok_or_else(|| Problem::not_found(R::NOUN, id))?;
+    let (before, ids) = (before.ok_or_else(|| Problem::not_found(R::NOUN, id))?, std::slice::from_ref(id));
+    changes::note(R::TABLE, id, || [before, Value::Null]);
     store::check_unused::<R>(&transaction, ids).await?;
     store::delete::<R>(&transaction, ids).await?;
     R::after_delete(&transaction, ids).await?;
@@ -153,11 +186,12 @@ macro_rules! standard_routes {
         const FILTERS: &[$crate::listing::Filter] = $filters;
 
         mod standard {
-            use axum::{Json, extract::State, http::{HeaderMap, StatusCode}, response::Response};
+            use axum::{Extension, Json, extract::State, http::{HeaderMap, StatusCode}, response::Response};
             use mcx_model::{Id, $type};
             use serde_json::Value;
             use utoipa_axum::{router::OpenApiRouter, routes};
             use $crate::{
+                access::Actor,
                 error::Result,
                 extract::{Path, RawBody},
                 listing::{ListQuery, Listing, Page, listing},
@@ -169,14 +203,14 @@ macro_rules! standard_routes {
 
             /// List
             #[utoipa::path(get, path = $all, tag = $tag, params(All), responses((status = 200, description = "A page, by id.", body = Page<Stored<$type>>)))]
-            async fn $list(State(app): State<App>, query: ListQuery) -> Result<Json<Page<Value>>> {
-                list::<$type>(&app, &All::LIST, &query).await
+            async fn $list(State(app): State<App>, Extension(actor): Extension<Actor>, query: ListQuery) -> Result<Json<Page<Value>>> {
+                list::<$type>(&app, &actor, &All::LIST, &query).await
             }
 
             /// Read one
             #[utoipa::path(get, path = $one, tag = $tag, params(("id" = Id, Path)), responses((status = 200, description = "It, with its `ETag`.", body = Stored<$type>)))]
-            async fn $get(State(app): State<App>, Path(id): Path<Id>, headers: HeaderMap) -> Result<Response> {
-                read::<$type>(&app, &id, &headers).await
+            async fn $get(State(app): State<App>, Extension(actor): Extension<Actor>, Path(id): Path<Id>, headers: HeaderMap) -> Result<Response> {
+                read::<$type>(&app, &actor, &id, &headers).await
             }
 
             /// Create or replace

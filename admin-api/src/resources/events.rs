@@ -7,27 +7,35 @@ use std::{
 };
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::{Query, State},
     http::{HeaderMap, StatusCode},
     response::sse::{self, KeepAlive, Sse},
 };
 use futures_util::{Stream, stream};
+use mcx_model::Id;
 use serde::Deserialize;
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
-    access,
+    access::{self, Actor},
     error::{Problem, Result},
-    event_log::{CloudEvent, PORTION, Portion, after, last_position},
-    listing::{Page, comparable},
+    event_log::{CloudEvent, PORTION, Portion, TYPES, Wanted, after, before, last_position},
+    listing::{self, Page},
     state::{App, MAX_STREAMS},
 };
 
 const POLL: Duration = Duration::from_millis(100);
 /// How often a stream's token is checked again, and a comment is sent to keep it open.
 const RECHECK: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Order {
+    Oldest,
+    Newest,
+}
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -36,16 +44,49 @@ struct Selection {
     /// Start after this `sequence`; 0 is the start of the log.
     #[param(minimum = 0)]
     cursor: Option<i64>,
-    /// Only types that start with one of these, set apart by commas, such as `mcx.alert`.
+    /// Only types that start with one of these, set apart by commas, such as `mcx.alert`. One that starts no type is refused.
+    #[param(example = "mcx.alert")]
     r#type: Option<String>,
+    /// Only those about this user.
+    user: Option<Id>,
+    /// Only those about this alert.
+    alert: Option<Id>,
+    /// Only those after this time (RFC 3339).
+    #[param(format = DateTime)]
+    since: Option<String>,
+    /// Only those up to this time (RFC 3339).
+    #[param(format = DateTime)]
+    until: Option<String>,
+    /// With `newest`, a page starts before `cursor`. A stream has the oldest first, whatever this says.
+    #[param(inline)]
+    order: Option<Order>,
     /// The most events in a page; a stream has no limit.
     #[param(minimum = 1, maximum = 10000)]
     limit: Option<u16>,
 }
 
 impl Selection {
-    fn types(&self) -> Vec<String> {
-        self.r#type.iter().flat_map(|types| types.split(',')).map(comparable).collect()
+    fn wanted(&self, actor: Actor) -> Result<Wanted> {
+        let known = |given: &str| {
+            let mut forms = [given.to_owned(), format!("mcx.{given}")].into_iter();
+            let why = || format!("no type starts with {given:?}; the types are {}", TYPES.join(", "));
+            let found = forms.find(|start| TYPES.iter().any(|known| known.starts_with(start)));
+            found.ok_or_else(|| Problem::about(StatusCode::BAD_REQUEST, "type", why()))
+        };
+        let time = |name: &str, text: &Option<String>| {
+            let unreadable = || {
+                Problem::about(StatusCode::BAD_REQUEST, name, "must be a time such as 2026-03-01T08:15:00Z")
+            };
+            text.as_deref().map(|text| listing::time(text).ok_or_else(unreadable)).transpose()
+        };
+        Ok(Wanted {
+            types: self.r#type.iter().flat_map(|types| types.split(',')).map(known).collect::<Result<_>>()?,
+            user: self.user.clone(),
+            alert: self.alert.clone(),
+            since: time("since", &self.since)?,
+            until: time("until", &self.until)?,
+            organizations: actor.organizations,
+        })
     }
 
     fn cursor(&self) -> Result<Option<i64>> {
@@ -63,15 +104,18 @@ impl Selection {
 
 /// List events
 ///
-/// Oldest first, for as long as the nodes' `history_days` keeps them.
+/// Oldest first unless `order` says otherwise, for as long as the nodes' `history_days` keeps them.
 #[utoipa::path(get, path = "/events", tag = "events", params(Selection), responses((status = 200, description = "A page.", body = Page<CloudEvent>)))]
 async fn list_events(
     State(app): State<App>,
+    Extension(actor): Extension<Actor>,
     Query(selection): Query<Selection>,
 ) -> Result<Json<Page<CloudEvent>>> {
-    let limit = selection.limit()?;
-    let mut items =
-        after(&app.database, selection.cursor()?.unwrap_or(0), &selection.types(), limit + 1).await?.events;
+    let (limit, cursor, wanted) = (selection.limit()?, selection.cursor()?, selection.wanted(actor)?);
+    let mut items = match selection.order {
+        Some(Order::Newest) => before(&app.database, cursor.unwrap_or(i64::MAX), &wanted, limit + 1).await?,
+        _ => after(&app.database, cursor.unwrap_or(0), &wanted, limit + 1).await?.events,
+    };
     let next = (items.len() > limit).then(|| items[limit - 1].position().to_string());
     items.truncate(limit);
     Ok(Json(Page { items, next }))
@@ -89,6 +133,7 @@ async fn list_events(
         example = "id: 42\ndata: {\"specversion\":\"1.0\",\"type\":\"mcx.alert.raised\"}\n\n")))]
 async fn stream_events(
     State(app): State<App>,
+    Extension(actor): Extension<Actor>,
     Query(selection): Query<Selection>,
     headers: HeaderMap,
 ) -> Result<Sse<impl Stream<Item = Result<sse::Event, Infallible>>>> {
@@ -112,7 +157,7 @@ async fn stream_events(
     let follower = Follower {
         app,
         headers: headers.clone(),
-        types: selection.types(),
+        wanted: selection.wanted(actor)?,
         position,
         waiting,
         checked: Instant::now(),
@@ -133,7 +178,7 @@ fn preferred_end(headers: &HeaderMap) -> Option<Instant> {
 struct Follower {
     app: App,
     headers: HeaderMap,
-    types: Vec<String>,
+    wanted: Wanted,
     position: i64,
     waiting: VecDeque<sse::Event>,
     checked: Instant,
@@ -149,11 +194,12 @@ impl Follower {
                 return Ok(Some(event));
             }
             if self.checked.elapsed() > RECHECK {
-                access::authenticate(&self.app, &self.headers).await?;
+                self.wanted.organizations =
+                    access::authenticate(&self.app, &self.headers).await?.organizations;
                 self.checked = Instant::now();
             }
             let Portion { events, reached } =
-                after(&self.app.database, self.position, &self.types, PORTION).await?;
+                after(&self.app.database, self.position, &self.wanted, PORTION).await?;
             if reached == self.position {
                 if self.end.is_some_and(|end| end <= Instant::now()) {
                     return Ok(None);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use axum::{Json, extract::State, http::StatusCode};
+use axum::{Extension, Json, extract::State, http::StatusCode};
 use chrono::{DateTime, TimeDelta, Utc};
 use mcx_geofence::is_usable;
 use mcx_model::{Id, Invalid, User};
@@ -14,6 +14,7 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use crate::{
+    access::Actor,
     database::{LOCALLY, row, rows, sql},
     error::{Problem, Result},
     extract::{Body, Path, check_fix},
@@ -169,11 +170,12 @@ struct SkippedPosition {
 
 /// Give many positions from the ground
 ///
-/// One that cannot be used is listed with its reason, and holds up no other. Of several for one user, the latest counts.
+/// One that is well formed but cannot be used is listed with its reason, and holds up no other. Of several for one user, the latest counts.
 #[utoipa::path(post, path = "/positions", tag = "actions", request_body = GroundPositions,
     responses((status = 200, description = "What is stored, and what is not.", body = PlacedInBulk)))]
 pub async fn post_positions(
     State(app): State<App>,
+    Extension(actor): Extension<Actor>,
     Body(GroundPositions { items }): Body<GroundPositions>,
 ) -> Result<Json<PlacedInBulk>> {
     if items.len() > MOST_IN_BULK {
@@ -195,6 +197,8 @@ pub async fn post_positions(
         }
     }
     drop(network);
+    let hidden = actor.hidden_among(&app.database, latest.keys()).await?;
+    latest.retain(|user, _| !hidden.contains(user));
     let stored = store(&app.database, &latest).await?;
     for (item, user) in usable.into_iter().filter(|(_, user)| stored.binary_search(user).is_err()) {
         skipped

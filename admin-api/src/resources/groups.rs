@@ -9,6 +9,7 @@ use serde_json::json;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
+    changes,
     database::{begin_change, sql},
     error::{Problem, Result},
     extract::Path,
@@ -97,6 +98,11 @@ async fn on_member(
         .await?
         .is_empty();
     if found && let Some(action) = action {
+        let mut versions = [json!({}), json!({"member": user})];
+        if action == "member-removed" {
+            versions.reverse();
+        }
+        changes::note(Group::TABLE, group, || versions);
         let mut change = change::<Group>(group, action);
         change["user"] = json!(user);
         store::commit(transaction, change).await?;

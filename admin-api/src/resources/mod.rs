@@ -2,7 +2,8 @@
 
 mod activations;
 mod affiliations;
-mod alerts;
+mod alert_rules;
+pub mod alerts;
 pub mod areas;
 pub mod audit;
 mod base_map;
@@ -18,6 +19,7 @@ mod location_profiles;
 mod nodes;
 mod occupants;
 mod positions;
+mod readiness;
 pub mod tokens;
 mod users;
 pub mod webhooks;
@@ -31,6 +33,7 @@ pub fn router() -> OpenApiRouter<App> {
     let all = [
         activations::router(),
         affiliations::router(),
+        alert_rules::router(),
         alerts::router(),
         areas::router(),
         audit::router(),
@@ -46,6 +49,7 @@ pub fn router() -> OpenApiRouter<App> {
         nodes::router(),
         occupants::router(),
         positions::router(),
+        readiness::router(),
         tokens::router(),
         users::router(),
         webhooks::router(),

@@ -3,7 +3,7 @@
 use axum::{Extension, Json, extract::State, http::StatusCode};
 use chrono::{DateTime, Datelike, SubsecRound, Utc};
 use mcx_migrations::entities::token;
-use mcx_model::{Id, Invalid};
+use mcx_model::{Id, Invalid, User};
 use sea_orm::{ConnectionTrait, EntityTrait, IntoActiveModel, SqlErr};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -16,17 +16,23 @@ use crate::{
     error::{Problem, Result},
     extract::{Body, Path},
     listing::{Filter, Listing, Page, ROW, list},
+    provisioning::store,
     role::Role,
     state::App,
 };
 
-#[derive(Debug, Deserialize, ToSchema)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[schema(examples(json!({"id": "oss", "role": "dispatcher", "expires_at": "2036-01-01T00:00:00Z"})))]
 pub struct NewToken {
     pub id: Id,
     pub role: Role,
     /// Never, if left out.
     pub expires_at: Option<DateTime<Utc>>,
+    /// Whom its holder acts as.
+    pub user: Option<Id>,
+    /// Whose users it may see; all, if left out.
+    #[schema(min_items = 1, max_items = 100)]
+    pub organizations: Option<Vec<String>>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -36,6 +42,8 @@ pub struct Token {
     role: Role,
     created_at: DateTime<Utc>,
     expires_at: Option<DateTime<Utc>>,
+    user: Option<Id>,
+    organizations: Option<Vec<String>>,
     /// The secret, given once, when the token is made. Only its hash is stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
@@ -43,12 +51,28 @@ pub struct Token {
 
 pub async fn issue(
     database: &impl ConnectionTrait,
-    NewToken { id, role, expires_at }: NewToken,
+    NewToken { id, role, expires_at, user, organizations }: NewToken,
 ) -> Result<Token> {
     let (secret, created_at) =
         (format!("{TOKEN_PREFIX}{}", hex::encode(random::<32>())), Utc::now().trunc_subsecs(6));
     if expires_at.is_some_and(|time| time <= created_at || time.year() > 9999) {
         return Err(Invalid::new("expires_at", "must be in the future, and before the year 10000").into());
+    }
+    if organizations.as_ref().is_some_and(|names| {
+        !(1..=100).contains(&names.len()) || names.iter().any(|name| name.contains('\0'))
+    }) {
+        return Err(Invalid::new("organizations", "must be 1 to 100 names; leave it out for all").into());
+    }
+    if let Some(user) = &user {
+        let profile = store::load_one::<User>(database, user)
+            .await?
+            .ok_or_else(|| Invalid::new("user", Problem::not_found("user", user)))?;
+        if organizations
+            .as_ref()
+            .is_some_and(|names| profile.organization.is_none_or(|own| !names.contains(&own)))
+        {
+            return Err(Invalid::new("organizations", format!("must include that of {user}")).into());
+        }
     }
     let row = token::Model {
         id: id.to_string(),
@@ -56,6 +80,8 @@ pub async fn issue(
         role: role.name().into(),
         created_at,
         expires_at,
+        user: user.as_ref().map(Id::to_string),
+        organizations: organizations.clone().map(Into::into),
     };
     token::Entity::insert(row.into_active_model()).exec_without_returning(database).await.map_err(
         |error| match error.sql_err() {
@@ -65,7 +91,7 @@ pub async fn issue(
             _ => error.into(),
         },
     )?;
-    Ok(Token { id, role, created_at, expires_at, token: Some(secret) })
+    Ok(Token { id, role, created_at, expires_at, user, organizations, token: Some(secret) })
 }
 
 pub async fn revoke(database: &impl ConnectionTrait, id: &Id) -> Result<()> {
@@ -91,7 +117,7 @@ async fn revoke_token(State(app): State<App>, Path(id): Path<Id>) -> Result<Stat
 list! {
     /// List tokens
     list_tokens, "/tokens", "access", Token, Tokens = Listing {
-        from: "SELECT id, role, created_at, expires_at FROM tokens",
+        from: "SELECT id, role, created_at, expires_at, \"user\", organizations FROM tokens",
         item: ROW,
         filters: &[Filter::new("role", "Only those with this role.", "t.role = $").of(&["viewer", "dispatcher", "admin"])],
     }

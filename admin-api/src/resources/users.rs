@@ -54,6 +54,9 @@ impl Resource for User {
             format!("DELETE FROM {table} t USING unnest($1) k WHERE t.id > k || '/' AND t.id < k || '0'")
         };
         for statement in [
+            // These two come first, since the first may take a while and the nodes wait for no row of either.
+            "UPDATE events SET data = data - ARRAY['latitude', 'longitude', 'line', 'km', 'estimated'] WHERE data->>'user' = ANY($1) AND data ?| ARRAY['latitude', 'km']".into(),
+            "DELETE FROM incident_positions WHERE \"user\" = ANY($1)".into(),
             own("clients"),
             own("anchors"),
             "UPDATE alerts SET location = NULL WHERE originator = ANY($1) AND location IS NOT NULL".into(),
@@ -73,6 +76,8 @@ standard_routes! {
     filters: &[
         SEARCH, SERVING,
         Filter::new("group", "Only this group's members.", "t.id IN (SELECT \"user\" FROM group_members WHERE owner = $)"),
+        Filter::new("alias", "Only those who hold an alias with this text in its id or URI.",
+            "t.id IN (SELECT \"user\" FROM activations JOIN functional_aliases f ON f.id = functional_alias WHERE strpos(lower(f.id || ' ' || uri), lower($)) > 0)"),
         Filter::new("permission", "Only those with this permission.", "t.permissions ? $"),
     ],
 }

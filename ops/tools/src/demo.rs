@@ -116,6 +116,12 @@ impl<'l> Actor<'l> {
         })
     }
 
+    fn hears_adhoc_alert(&mut self, raised: bool) -> Result<()> {
+        self.sees("the ad hoc notification", |event| {
+            matches!(event, Event::Received(Received::Emergency { info, .. }) if info.adhoc_alert_ind == Some(raised))
+        })
+    }
+
     fn has_receipt(&mut self, raised: bool) -> Result<()> {
         self.sees("the 200", |event| {
             matches!(
@@ -197,7 +203,9 @@ impl<'l> Actor<'l> {
 }
 
 fn provision(api: &Api, configuration: &Value) -> Result<()> {
-    for section in ["location_profiles", "users", "groups", "functional_aliases", "lines", "areas"] {
+    for section in
+        ["location_profiles", "users", "groups", "functional_aliases", "lines", "areas", "alert_rules"]
+    {
         for (id, body) in configuration[section].as_object().into_iter().flatten() {
             let path = format!("/{}/{id}", section.replace('_', "-"));
             let reply = api.call("PUT", &path, body)?;
@@ -234,7 +242,51 @@ fn warned_in_the_tunnel(api: &Api, train: &mut Actor<'_>) -> Result<()> {
     train.has_receipt(true)
 }
 
-fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<Vec<Actor<'l>>> {
+/// The rule picks those who are `addressed`, and the controller adds the `bystander`. Gives the API as the controller sees it.
+fn handle_an_incident<'l>(
+    lab: &Lab,
+    driver: &mut Actor<'l>,
+    mut addressed: [&mut Actor<'l>; 2],
+    bystander: &mut Actor<'l>,
+) -> Result<Api> {
+    println!(
+        "\n10. The driver of train 902 presses the emergency button. The rule picks the controller, and train 815, which can get there in two minutes."
+    );
+    driver.ue.with(|client| client.adhoc_alert(""))?;
+    addressed.iter_mut().try_for_each(|actor| actor.hears_adhoc_alert(true))?;
+
+    println!("\n11. The controller takes charge, adds train 4711, writes a note, and ends the incident.");
+    let token = lab.client().expect(
+        "POST",
+        "/tokens",
+        &json!({"id": "desk", "role": "admin", "user": "controller"}),
+    )?;
+    let desk = Api::new(&lab.api, token["token"].as_str().context("there is no token")?);
+    let alert = wait_until("the alert's record", PATIENCE, || Ok(desk.items("/alerts")?.pop()))?;
+    let path = format!("/alerts/{}", alert["id"].as_str().context("the alert has no id")?);
+    let act = |action: &str, body: Value| {
+        println!("   POST /api/v1{path}/{action}");
+        desk.expect("POST", &format!("{path}/{action}"), &body)
+    };
+    act("take-charge", Value::Null)?;
+    act("recipients", json!({"user": bystander.name}))?;
+    bystander.hears_adhoc_alert(true)?;
+    act("notes", json!({"text": "A tree on the line. It has been cleared."}))?;
+    act("end", Value::Null)?;
+    addressed.into_iter().chain([bystander]).try_for_each(|actor| actor.hears_adhoc_alert(false))?;
+
+    println!("\n12. The inquiry reads the report.\n   GET /api/v1{path}/report");
+    let report = desk.get(&format!("{path}/report"))?;
+    for entry in report["timeline"].as_array().context("the report has no timeline")? {
+        let [time, what, user, detail] =
+            ["time", "what", "user", "detail"].map(|field| entry[field].as_str().unwrap_or_default());
+        println!("   {} {what:<15} {user:<11} {detail}", time.get(11..23).unwrap_or(time));
+    }
+    Ok(desk)
+}
+
+/// Gives the clients, and the API as the controller sees it.
+fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<(Vec<Actor<'l>>, Api)> {
     let api = lab.client();
     let (group, alias, driver): (Uri, Uri, Uri) = (
         "sip:valley@mcx.example".parse()?,
@@ -326,8 +378,9 @@ fn story<'l>(lab: &Lab, line: &'l [(Point, f64)]) -> Result<Vec<Actor<'l>>> {
     first.ue.with(|client| client.cancel(Cancel::default()))?;
     first.has_receipt(false)?;
     controller.hears_alert(false, &driver)?;
+    let desk = handle_an_incident(lab, &mut opposite, [&mut controller, &mut late], &mut first)?;
     println!("\nEvery step happened.");
-    Ok(vec![controller, first, opposite, late])
+    Ok((vec![controller, first, opposite, late], desk))
 }
 
 pub fn run(once: bool) -> Result<()> {
@@ -336,15 +389,17 @@ pub fn run(once: bool) -> Result<()> {
     let configuration: Value = serde_json::from_str(CONFIGURATION)?;
     let line = serde_json::from_value::<Geometry>(configuration["lines"]["valley-line"]["geometry"].clone())?
         .chainage()?;
-    println!("\n1. The operator provisions users, a group, a line with a branch, and three areas.");
+    println!(
+        "\n1. The operator provisions users, a group, a line with a branch, three areas and an alert rule."
+    );
     provision(&lab.client(), &configuration)?;
     let areas = || Ok(lab.rpc("node0", &["mcx.status"])?.contains("areas: 3").then_some(()));
     wait_until("the node to have the areas", PATIENCE, areas)?;
-    let mut actors =
+    let (mut actors, desk) =
         story(&lab, &line).inspect_err(|_| eprintln!("The node's log:\n{}", lab.log("node0")))?;
 
     // A browser sends no fragment, so the token reaches no server's or proxy's log.
-    println!("\nConsole:     {}/#token={}", lab.api, lab.token);
+    println!("\nConsole:     {}/#token={}", lab.api, desk.token);
     println!("Swagger UI:  {}/docs\nToken:       {}", lab.api, lab.token);
     println!(
         "SIP:         {} (the core), {} (the node)\nLab:         {}",

@@ -454,6 +454,11 @@ impl Engine {
                 self.server.recheck(number, is_last, self.clock.now(host.uptime()));
                 self.collect(host);
             }
+            Input::Refused(refused) if self.phase == Phase::Serving && !self.commits.is_full() => {
+                self.server.note_refusal(*refused, self.clock.now(host.uptime()));
+                self.collect(host);
+            }
+            Input::Refused(_) => {}
             Input::Mark(service, group, mark) if self.phase == Phase::Serving => {
                 self.server.mark_group(service, &group, mark, self.clock.now(host.uptime()));
                 self.collect(host);

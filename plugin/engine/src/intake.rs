@@ -44,7 +44,7 @@ fn group_of(input: &Input) -> Option<&Uri> {
             request.info.calling_group_id.as_ref().or(request.info.request_uri.as_ref())
         }
         Input::Mark(_, group, _) => Some(group),
-        Input::Outcome(..) | Input::Abandoned(_) | Input::Recheck { .. } => None,
+        Input::Outcome(..) | Input::Abandoned(_) | Input::Recheck { .. } | Input::Refused(_) => None,
     }
 }
 

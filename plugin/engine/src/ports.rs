@@ -5,7 +5,9 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use mcx_model::{Id, Services};
-use mcx_procedures::{Change, Event, GroupMark, Position, Sighting, Slot, Stamp, Ticket, Write};
+use mcx_procedures::{
+    Change, Event, GroupMark, Position, RefusedAlert, Sighting, Slot, Stamp, Ticket, Write,
+};
 use mcx_wire::{Outgoing, Response, Service, Time, Uri, request::Request};
 use serde::{Deserialize, Serialize};
 
@@ -57,6 +59,8 @@ pub enum Input {
         is_last: bool,
     },
     Mark(Service, Uri, GroupMark),
+    /// The host has refused an alert by itself.
+    Refused(Box<RefusedAlert>),
 }
 
 /// A location report that the host has answered by itself.

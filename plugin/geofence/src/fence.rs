@@ -126,6 +126,15 @@ impl Fence {
         })
     }
 
+    /// Whether the client would be in if the shape were wider by `metres`.
+    pub fn is_within(&self, subject: &Subject<'_>, metres: f64, was_in: bool, now: Time) -> bool {
+        let (Some(shape), Some(track)) = (&self.shape, subject.track) else { return false };
+        let metres = if was_in { metres + self.exit_margin_m } else { metres };
+        self.concerns(subject, now)
+            && shape.distance_m(track.point(), metres).is_some()
+            && (was_in || self.entry_misses(subject, false).next().is_none())
+    }
+
     /// When a client that is not in will be, if no fix comes before. It looks [`LOOK_AHEAD_S`](crate::LOOK_AHEAD_S) ahead.
     pub fn next_entry(&self, subject: &Subject<'_>, now: Time) -> Option<Time> {
         let shape = self.shape.as_deref().filter(|_| self.concerns(subject, now))?;

@@ -64,6 +64,8 @@ pub enum Permission {
     CancelGroupEmergency,
     ActivateAdhocGroupEmergencyAlert,
     CancelAdhocGroupEmergencyAlert,
+    CancelAdhocGroupEmergencyAlertAnyUser,
+    ReceiveAdhocGroupEmergencyAlertParticipants,
     RequestAffiliatedGroups,
     RequestToAffiliateOtherUsers,
     RecommendToAffiliateOtherUsers,

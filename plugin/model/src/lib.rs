@@ -8,12 +8,14 @@ mod id;
 mod line;
 pub mod metrics;
 mod order;
+mod rule;
 
 pub use area::{Area, AreaKind, Follow, Stretch};
 pub use directory::{Compatibility, FunctionalAlias, Group, LocationProfile, Permission, Services, User};
 pub use id::Id;
 pub use line::{Connection, Line, MeasuredLine};
-pub use order::Order;
+pub use order::{AlertDetails, Order};
+pub use rule::{AlertRule, Amendment};
 
 /// A field whose value cannot be accepted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -89,3 +89,18 @@ impl Stretch {
         line.stretch(self.from_km, self.to_km).ok_or_else(nothing)
     }
 }
+
+/// As in the criteria of an ad hoc alert: `830000:517-522.5`.
+impl std::str::FromStr for Stretch {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let number =
+            |text: &str| text.trim().parse::<f64>().ok().filter(|number| number.is_finite()).ok_or(());
+        let (line, range) = text.rsplit_once(':').ok_or(())?;
+        // Either kilometre point may have a minus sign of its own.
+        let (dash, _) = range.match_indices('-').find(|(at, _)| *at > 0).ok_or(())?;
+        let (from_km, to_km) = (number(&range[..dash])?, number(&range[dash + 1..])?);
+        Ok(Self { line: line.trim().parse().map_err(drop)?, from_km, to_km })
+    }
+}

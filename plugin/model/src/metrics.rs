@@ -19,6 +19,8 @@ const FAMILIES: &[(&str, &str, &str)] = &[
     ("mcx_clients", "gauge", "Clients that have been heard from."),
     ("mcx_stale_following_areas", "gauge", "Areas in force around a user who has gone silent."),
     ("mcx_ineffective_alert_areas", "gauge", "Alert areas whose group does not allow emergency alerts."),
+    ("mcx_readiness_findings", "gauge", "What would fail in an emergency, by check and severity."),
+    ("mcx_self_test_heard", "gauge", "Whether the node's last test message was answered with 2xx."),
     ("mcx_journal_bytes", "gauge", "Changes in the local journal that Postgres does not have yet."),
     ("mcx_database_up", "gauge", "Whether the node's writes reach Postgres."),
     ("mcx_clock_skew_seconds", "gauge", "How far the node's clock is ahead of Postgres's."),

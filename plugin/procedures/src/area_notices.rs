@@ -15,8 +15,7 @@ use crate::{
     areas::Area,
     cluster::Cluster,
     directory::Directory,
-    effect::EventKind,
-    positions::Whereabouts,
+    effect::{Event, EventKind},
     records::{AreaState, Belief, Client, Entity, Filed, Occasion, Record, Update, Version, Visit},
     sending::{Purpose, Sending, Stream, Topic, is_silence},
     situation::Situation,
@@ -141,7 +140,7 @@ impl AreaNotices {
         after.retain(|state| !before.contains(&state));
         let has_changed = !after.is_empty();
         for state in after {
-            self.emit_crossing(step, &state, state.inside(), situation.positions.whereabouts(client, now));
+            self.emit_crossing(step, &state, state.inside(), |event| situation.describe(event, client, now));
             self.save(step, state, Occasion::Decision);
         }
         has_changed
@@ -164,7 +163,7 @@ impl AreaNotices {
         step: &mut Step,
         state: &AreaState,
         inside: Option<&Id>,
-        whereabouts: Option<Whereabouts>,
+        describe: impl FnOnce(&mut Event),
     ) {
         let was_inside = self.0.get(&state.entity(), &state.name()).and_then(AreaState::inside);
         let (kind, area) = match (was_inside, inside) {
@@ -175,7 +174,7 @@ impl AreaNotices {
         step.emit(kind, &state.entity(), |event| {
             (event.area, event.area_kind, event.group) =
                 (Some(area.clone()), Some(state.kind), state.group.clone());
-            whereabouts.into_iter().for_each(|found| event.set_place(&found.place, found.is_estimate));
+            describe(event);
         });
     }
 
@@ -255,7 +254,7 @@ impl AreaNotices {
 
     pub(crate) fn forget(&mut self, step: &mut Step, client: &Client) {
         for state in self.0.select(&client.user, |state| state.address == client.address) {
-            self.emit_crossing(step, &state, None, None);
+            self.emit_crossing(step, &state, None, |_| {});
             self.0.expire(step, &state);
         }
     }

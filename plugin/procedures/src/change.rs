@@ -2,7 +2,9 @@
 
 use std::error::Error;
 
-use mcx_model::{FunctionalAlias, Group, Id, Line, LocationProfile, MeasuredLine, User};
+use mcx_model::{
+    AlertRule, Amendment, FunctionalAlias, Group, Id, Line, LocationProfile, MeasuredLine, User,
+};
 use serde::de::DeserializeOwned;
 
 use crate::{
@@ -59,6 +61,8 @@ pub(crate) enum Provisioned {
     Profile(Option<LocationProfile>),
     Line(Option<MeasuredLine>),
     Area(Option<Box<Area>>),
+    Rule(Option<AlertRule>),
+    Amendment(Option<Amendment>),
 }
 
 type Reading = Result<Change, Box<dyn Error + Send + Sync>>;
@@ -105,6 +109,8 @@ pub static TABLES: &[Source] = &[
         provisioned(id, Provisioned::Line(parse::<Line>(row)?.as_ref().map(Line::measure).transpose()?))
     }),
     from_api("areas", area),
+    from_api("alert_rules", |id, row| provisioned(id, Provisioned::Rule(parse(row)?))),
+    from_api("alert_amendments", |id, row| provisioned(id, Provisioned::Amendment(parse(row)?))),
     Source {
         table: Alert::TABLE,
         live: "true",

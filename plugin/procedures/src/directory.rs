@@ -1,8 +1,8 @@
-//! What the operator has set: the module's parameters, users, groups, aliases and location profiles.
+//! What the operator has set: the module's parameters, users, groups, aliases, location profiles and alert rules.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use mcx_model::{FunctionalAlias, Group, Id, LocationProfile, Services, User};
+use mcx_model::{AlertRule, FunctionalAlias, Group, Id, LocationProfile, Services, User};
 use mcx_wire::{Identities, Service, Uri};
 
 use crate::{Map, Set, records::Entity};
@@ -15,6 +15,36 @@ pub struct Settings {
     pub peer_functions: Vec<Uri>,
     /// For users whose profile sets no limit of its own.
     pub max_authorizations: u32,
+    /// How far back the fixes around an alert are stored. With 0, none are.
+    pub incident_history_s: u32,
+    pub self_test: Option<SelfTestSettings>,
+}
+
+#[derive(Debug, Clone)]
+pub struct SelfTestSettings {
+    pub from: Uri,
+    pub to: Uri,
+    pub interval: Duration,
+}
+
+impl SelfTestSettings {
+    /// The message's body.
+    pub const TEXT: &str = "mcx self-test";
+}
+
+impl Settings {
+    /// With no other server, and nothing that is optional.
+    pub fn new(node: Id, identities: Identities) -> Self {
+        let peer_functions = Vec::new();
+        Self {
+            node,
+            identities,
+            peer_functions,
+            max_authorizations: 8,
+            incident_history_s: 0,
+            self_test: None,
+        }
+    }
 }
 
 /// Something with a URI, that serves some of the services.
@@ -115,6 +145,7 @@ pub(crate) struct Directory {
     aliases: Register<FunctionalAlias>,
     alias_users: Roster,
     profiles: Map<Id, LocationProfile>,
+    rules: BTreeMap<Id, AlertRule>,
 }
 
 impl Directory {
@@ -128,6 +159,7 @@ impl Directory {
             aliases: Register::default(),
             alias_users: Roster::default(),
             profiles: Map::default(),
+            rules: BTreeMap::new(),
         }
     }
 
@@ -158,6 +190,22 @@ impl Directory {
 
     pub(crate) fn aliases(&self) -> &Register<FunctionalAlias> {
         &self.aliases
+    }
+
+    pub(crate) fn rules(&self) -> &BTreeMap<Id, AlertRule> {
+        &self.rules
+    }
+
+    /// Whether the URI is nobody's, so that a client may choose it for an ad hoc group.
+    pub(crate) fn is_unused(&self, uri: &Uri) -> bool {
+        let registers = [&self.users.by_uri, &self.groups.by_uri, &self.aliases.by_uri, &self.by_public_id];
+        !self.settings.identities.contains(uri)
+            && !registers.iter().any(|register| register.contains_key(uri))
+    }
+
+    /// Whether the group names the user, whatever services either has.
+    pub(crate) fn lists_member(&self, group: &str, user: &str) -> bool {
+        self.members.contains(group, user)
     }
 
     pub(crate) fn public_id(&self, user: &Entity) -> Option<&Uri> {
@@ -237,6 +285,11 @@ impl Directory {
 
     pub(crate) fn set_alias_user(&mut self, alias: &Id, user: &Id, present: bool) {
         self.alias_users.set(alias, user, present);
+    }
+
+    pub(crate) fn set_rule(&mut self, id: &Id, rule: Option<AlertRule>) {
+        self.rules.remove(id);
+        self.rules.extend(rule.map(|rule| (id.clone(), rule)));
     }
 
     pub(crate) fn set_profile(&mut self, id: &Id, profile: Option<LocationProfile>) {

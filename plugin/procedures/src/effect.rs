@@ -75,7 +75,7 @@ pub struct Position {
     pub is_first: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum EventKind {
     AlertRaised,
     AlertDelivered,
@@ -86,6 +86,11 @@ pub enum EventKind {
     Deaffiliated,
     AliasActivated,
     AliasDeactivated,
+    AlertRefused,
+    AlertUndelivered,
+    ClientSilent,
+    FixesIgnored,
+    SelfTestFailed,
 }
 
 impl EventKind {
@@ -100,6 +105,11 @@ impl EventKind {
             Self::Deaffiliated => "affiliation.removed",
             Self::AliasActivated => "alias.activated",
             Self::AliasDeactivated => "alias.deactivated",
+            Self::AlertRefused => "alert.refused",
+            Self::AlertUndelivered => "alert.undelivered",
+            Self::ClientSilent => "client.silent",
+            Self::FixesIgnored => "client.fixes_ignored",
+            Self::SelfTestFailed => "self_test.failed",
         }
     }
 }
@@ -112,7 +122,9 @@ pub struct Event {
     #[serde(skip)]
     pub time: Time,
     pub service: Service,
-    pub user: Id,
+    /// Absent where the sender of a refused alert is not known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<Id>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<Id>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -134,9 +146,60 @@ pub struct Event {
     /// Whether `km` is an estimate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub estimated: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latitude: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub longitude: Option<f64>,
+    /// The caller of the API that did it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub actor: Option<String>,
+    /// The user who cancelled an alert.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub by: Option<Id>,
+    /// The client's public identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<Uri>,
+    /// The SIP status of a refusal or a failure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// How many events of this kind were left out before it, because there were too many.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub suppressed: Option<u32>,
 }
 
 impl Event {
+    pub(crate) fn new(kind: EventKind, time: Time, service: Service, user: Option<Id>) -> Self {
+        Self {
+            kind,
+            time,
+            service,
+            user,
+            group: None,
+            alert: None,
+            area: None,
+            area_kind: None,
+            functional_alias: None,
+            latency_s: None,
+            line: None,
+            km: None,
+            estimated: None,
+            latitude: None,
+            longitude: None,
+            actor: None,
+            by: None,
+            address: None,
+            status: None,
+            reason: None,
+            suppressed: None,
+        }
+    }
+
+    pub(crate) fn set_fix(&mut self, fix: &Fix) {
+        (self.latitude, self.longitude) = (Some(fix.latitude), Some(fix.longitude));
+    }
+
     pub(crate) fn set_place(&mut self, place: &KilometrePoint, is_estimate: bool) {
         (self.line, self.km, self.estimated) = (Some(place.line.clone()), Some(place.km), Some(is_estimate));
     }

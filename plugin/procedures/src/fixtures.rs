@@ -25,8 +25,7 @@ pub(crate) fn client(user: &str) -> Client {
 /// the alias driver, which any one of them may hold, or take over.
 pub(crate) fn directory(mut profile: Value) -> Directory {
     let identities = Identities { participating: uri("pf"), controlling: Some(uri("cf")) };
-    let settings =
-        Settings { node: id("here"), identities, peer_functions: Vec::new(), max_authorizations: 2 };
+    let settings = Settings { max_authorizations: 2, ..Settings::new(id("here"), identities) };
     let mut directory = Directory::new(settings);
     let alias = json!({"uri": uri("driver"), "max_activations": 1, "allow_takeover": true});
     directory.set_alias(&id("driver"), Some(from_value(alias).unwrap()));

@@ -31,6 +31,9 @@ mod cluster;
 mod recently_told;
 mod sending;
 
+mod self_test;
+mod troubles;
+
 mod clients;
 
 mod messages;
@@ -52,6 +55,7 @@ mod areas;
 
 mod situation;
 
+mod addressing;
 mod notices;
 
 mod area_notices;
@@ -59,6 +63,8 @@ mod area_notices;
 mod deliveries;
 
 mod doubts;
+mod participants;
+mod recorder;
 
 mod strays;
 
@@ -79,7 +85,9 @@ mod controlling;
 
 mod participating;
 
+mod audience;
 mod explain;
+mod watching;
 
 mod status;
 
@@ -94,9 +102,10 @@ mod fixtures;
 use std::collections::BTreeSet;
 
 pub use agenda::Work;
+pub use audience::{Concerned, Draft, Obstacle, Whereabouts};
 pub use change::{Change, Source, TABLES};
 pub use cluster::{Membership, Peer, Reach};
-pub use directory::Settings;
+pub use directory::{SelfTestSettings, Settings};
 pub use effect::{Effect, Event, EventKind, Position, Ticket, Write};
 pub use explain::{Probe, Verdict};
 pub use groups::GroupMark;
@@ -108,6 +117,7 @@ pub use server::Server;
 pub use status::Query;
 pub use time::{Now, Stamp};
 pub use tracking::Sighting;
+pub use watching::{Attempt, RefusedAlert};
 
 /// The hasher has no random seed, so that the same inputs always give the same effects in the same
 /// order. The keys are provisioned or asserted by the core, so no client can choose ones that collide.

@@ -85,7 +85,7 @@ impl<'a> Scheduler<'a> {
 
     fn adhoc_by_group(&self) -> impl Iterator<Item = &'a Adhoc> + use<'a> {
         let adhoc = if self.is_loading { &[] } else { self.held.alerts.adhoc() };
-        adhoc.iter().filter(|adhoc| !adhoc.scope.groups.is_empty())
+        adhoc.iter().filter(|adhoc| adhoc.scope.names_people())
     }
 
     pub(crate) fn touch_alert(&mut self, alert: &Alert) {
@@ -145,8 +145,9 @@ impl<'a> Scheduler<'a> {
             && let Some(group) = &alert.group
         {
             clients.extend(self.held.affiliations.clients_in(&Entity::new(group, alert.service)));
-        } else if let Some(adhoc) = self.held.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id) {
-            clients.extend(self.situation().adhoc_candidates(self.held.clients, alert, &adhoc.scope));
+        }
+        if let Some(adhoc) = self.held.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id) {
+            clients.extend(self.situation().adhoc_candidates(self.held.clients, alert.service, &adhoc.scope));
         }
         clients.extend(self.held.deliveries.in_series(alert.service, &series).map(|row| row.client()));
         clients.into_iter().for_each(|client| self.agenda.touch_series(client, series.clone()));
@@ -168,10 +169,8 @@ impl<'a> Scheduler<'a> {
         }
         self.agenda
             .touch_all_later(self.positions.near_without_fix(&area.fence).map(|client| client.user.clone()));
-        for adhoc in self.held.alerts.adhoc().iter().filter(|adhoc| adhoc.scope.areas.contains(&area.id)) {
-            self.agenda.touch_all_later(
-                self.held.deliveries.in_series(adhoc.alert.service, &adhoc.alert.series()).map(Filed::entity),
-            );
+        for adhoc in self.held.alerts.adhoc().iter().filter(|adhoc| adhoc.scope.names_area(&area.id)) {
+            self.touch_recipients(&adhoc.alert);
         }
     }
 

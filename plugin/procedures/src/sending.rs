@@ -74,6 +74,7 @@ pub(crate) enum Purpose {
     Notify(Box<SentNotify>),
     GroupPublication { user: Entity, group: Id, client_ids: Vec<String> },
     Relay(Box<Relay>),
+    SelfTest,
 }
 
 #[derive(Debug)]

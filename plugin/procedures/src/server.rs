@@ -8,16 +8,19 @@ use mcx_rail::Network;
 use mcx_wire::{
     Refusal, Response, Service, Time, Uri,
     info::Info,
+    location::Fix,
     request::{Kind, Package, Request, Subscribe},
 };
 
 use crate::{
+    addressing::{Addressing, Wish},
     affiliations::Affiliations,
     agenda::{Agenda, Timer, Work},
     alerts::Alerts,
     aliases::Aliases,
     area_notices::AreaNotices,
     areas::Areas,
+    audience::{Audience, Concerned, Draft, Whereabouts},
     change::{Change, Provisioned, Row},
     clients::{Clients, Originator, Standing},
     cluster::{Cluster, Membership, Role},
@@ -33,12 +36,15 @@ use crate::{
     location::{self, Inquiry, LocationQueries},
     messages::Notification,
     notices::Notices,
+    participants::Participants,
     participating::{Participating, Routed},
     positions::{Positions, Shortcut, Slot},
     publications::Publications,
     recently_told::RecentlyTold,
+    recorder::Recorder,
     records::{Alert, Belief, Changed, Client, Entity, Record, Update},
     scheduler::Scheduler,
+    self_test::SelfTest,
     sending::{Purpose, Sending, Topic},
     situation::Situation,
     status::{self, Query},
@@ -48,6 +54,8 @@ use crate::{
     table::Origin,
     time::{Now, Stamp},
     tracking::{Sighting, Tracking},
+    troubles::Troubles,
+    watching::{self, Attempt, RefusedAlert, Watching},
 };
 
 /// The most work of each kind that one call of [`Server::advance`] does. The host bounds its turn by
@@ -59,6 +67,9 @@ const CLOCK_STEP: TimeDelta = TimeDelta::seconds(1);
 /// One act that changes more records than this, such as a notice to each member of a large group,
 /// must not hold up the receipts and the late entry of other groups.
 const BULK: usize = 256;
+
+/// How often the next part of the clients is searched for silent ones.
+const SWEEP: Duration = Duration::from_millis(250);
 
 /// A response now, or `None` for one that another server's or a client's response will decide.
 type Answer = Result<Option<Response>, Refusal>;
@@ -87,6 +98,10 @@ pub struct Server {
     recently_told: RecentlyTold,
     location_queries: LocationQueries,
     subscriptions: Subscriptions,
+    participants: Participants,
+    recorder: Recorder,
+    troubles: Troubles,
+    self_test: SelfTest,
     agenda: Agenda,
     /// They wait until the rest of their snapshot has been applied.
     orders: Vec<(Id, OrderRow)>,
@@ -96,6 +111,7 @@ pub struct Server {
     have_lines_changed: bool,
     have_groups_changed: bool,
     last_advance: Time,
+    next_sweep: Duration,
 }
 
 /// Lends parts of the server. It borrows them field by field, which a method cannot do, so the other
@@ -203,6 +219,11 @@ impl Server {
         Scheduler { agenda, positions, step, directory, cluster, held, is_loading: self.is_loading }
     }
 
+    fn watching(&mut self) -> Watching<'_> {
+        let situation = situation!(self);
+        Watching { step: &mut self.step, troubles: &mut self.troubles, clients: &self.clients, situation }
+    }
+
     fn role(&mut self, client: &Client) -> Role {
         self.cluster.role(&mut self.step, client, self.clients.contact(client))
     }
@@ -216,6 +237,7 @@ impl Server {
         Self {
             step: Step::new(settings.node.clone(), seed, now),
             cluster: Cluster::new(settings.node.clone()),
+            positions: Positions::new(settings.incident_history_s),
             directory: Directory::new(settings),
             sending: Sending::default(),
             clients: Clients::default(),
@@ -225,7 +247,6 @@ impl Server {
             groups: Groups::default(),
             alerts: Alerts::default(),
             ground: Ground::default(),
-            positions: Positions::default(),
             areas: Areas::default(),
             notices: Notices::default(),
             area_notices: AreaNotices::default(),
@@ -235,12 +256,17 @@ impl Server {
             recently_told: RecentlyTold::default(),
             location_queries: LocationQueries::default(),
             subscriptions: Subscriptions::default(),
+            participants: Participants::default(),
+            recorder: Recorder::default(),
+            troubles: Troubles::default(),
+            self_test: SelfTest::default(),
             agenda: Agenda::default(),
             orders: Vec::new(),
             is_loading: false,
             have_lines_changed: false,
             have_groups_changed: false,
             last_advance: now.time,
+            next_sweep: Duration::ZERO,
         }
     }
 
@@ -255,6 +281,7 @@ impl Server {
         let mut fresh = Self::new(self.directory.settings().clone(), 0, self.step.time()).loading();
         std::mem::swap(&mut fresh.step, &mut self.step);
         std::mem::swap(&mut fresh.sending, &mut self.sending);
+        std::mem::swap(&mut fresh.self_test, &mut self.self_test);
         std::mem::swap(&mut fresh.strays, &mut self.strays);
         *self = fresh;
     }
@@ -288,9 +315,10 @@ impl Server {
 
     /// The answer, or `None` if there is no such user.
     pub fn query(&self, query: &Query) -> Option<serde_json::Value> {
-        let Self { sending, area_notices, deliveries, doubts, agenda, .. } = self;
+        let Self { sending, area_notices, deliveries, doubts, agenda, self_test, .. } = self;
         let (now, parts) = (self.step.time(), delivery_view!(self));
-        status::View { now, parts, sending, area_notices, deliveries, doubts, agenda }.answer(query)
+        status::View { now, parts, sending, area_notices, deliveries, doubts, agenda, self_test }
+            .answer(query)
     }
 
     pub fn network(&self) -> &Network {
@@ -303,15 +331,44 @@ impl Server {
         self.move_following_areas();
         explain::explain(situation!(self), &self.area_notices, probe, now)
     }
+
+    /// The scope that a controller's criteria come to, or what is wrong with them.
+    pub fn scope_of(&self, service: Service, criteria: &str, fix: Option<Fix>) -> Result<String, String> {
+        let addressing =
+            Addressing::new(situation!(self), Wish { service, criteria, fix, serving_cell: None });
+        addressing.fault.clone().map_or_else(|| Ok(addressing.text()), Err)
+    }
+
+    pub fn whereabouts(&mut self, draft: &Draft, now: Time) -> Whereabouts {
+        self.step.set_now(now.into());
+        self.move_following_areas();
+        Audience::new(situation!(self), &self.clients, draft, now).whereabouts()
+    }
+
+    /// Those of `users` whom the alert concerns.
+    pub fn audience(&mut self, draft: &Draft, users: &[Id], now: Time) -> Vec<Concerned> {
+        for user in users.iter().flat_map(Entity::in_each_service) {
+            for contact in self.clients.contacts().of(&user) {
+                self.positions.catch_up(&user.at(&contact.address), now);
+            }
+        }
+        let audience = Audience::new(situation!(self), &self.clients, draft, now);
+        users.iter().filter_map(|user| audience.judge(user)).collect()
+    }
 }
 
 /// Requests and responses.
 impl Server {
     pub fn handle(&mut self, ticket: Ticket, request: Request, now: impl Into<Now>) {
         self.step.set_now(now.into());
-        let service = request.service;
+        let (service, attempt) = (request.service, Attempt::of(&request));
         let answer = self.route(ticket, request).unwrap_or_else(|refusal| {
             log::debug!("refused a {service} request: {refusal:?}");
+            let explanation = self.step.take_explanation();
+            if let Some(refused) = attempt.map(|attempt| attempt.refused(&refusal)) {
+                self.watching()
+                    .alert_refused(RefusedAlert { reason: explanation.unwrap_or(refused.reason), ..refused });
+            }
             Some(self.directory.settings().identities.refuse(service, &refusal))
         });
         self.pass_on_changes();
@@ -320,6 +377,12 @@ impl Server {
         }
         // So that a NOTIFY or a receipt is not replaced by that of the next request before it has gone.
         self.reconcile_slice(Agenda::next_urgent);
+    }
+
+    /// Records an alert that the host has refused by itself.
+    pub fn note_refusal(&mut self, refused: RefusedAlert, now: impl Into<Now>) {
+        self.step.set_now(now.into());
+        self.watching().alert_refused(refused);
     }
 
     fn route(&mut self, ticket: Ticket, request: Request) -> Answer {
@@ -498,7 +561,11 @@ impl Server {
         }
         let step = &mut self.step;
         match transaction.purpose {
-            Purpose::Alert(sent) => self.controlling().take_delivery_response(*sent, &response),
+            Purpose::Alert(sent) => {
+                self.watching().delivery_answered(&sent, &response);
+                self.controlling().take_delivery_response(*sent, &response)
+            }
+            Purpose::SelfTest => self.self_test.handle_response(step, &response),
             Purpose::Area(sent) => self.area_notices.handle_response(step, *sent, &response),
             Purpose::Notice(sent) => self.controlling().take_notice_response(&sent, &response),
             Purpose::Configuration { client, digest } if response.is_success() => {
@@ -509,7 +576,12 @@ impl Server {
             Purpose::GroupPublication { user, group, client_ids } => {
                 self.affiliations.handle_response(step, &user, &group, &client_ids, &response)
             }
-            Purpose::Relay(relay) => self.participating().pass_back(*relay, response),
+            Purpose::Relay(relay) => {
+                if let Some(raised) = relay.affiliates.as_ref().filter(|_| !response.is_success()) {
+                    self.watching().relayed_alert_failed(&raised.client, &raised.group, &response);
+                }
+                self.participating().pass_back(*relay, response)
+            }
         }
     }
 
@@ -731,6 +803,10 @@ impl Server {
                 self.directory.set_profile(id, profile);
                 self.agenda.touch_everybody();
             }
+            Provisioned::Rule(rule) => self.directory.set_rule(id, rule),
+            Provisioned::Amendment(amendment) => {
+                self.alerts.amend(id, amendment).iter().for_each(|alert| self.scheduler().touch_alert(alert))
+            }
             Provisioned::Line(line) => {
                 self.positions.set_line(id, line);
                 self.have_lines_changed = true;
@@ -816,6 +892,7 @@ impl Server {
                 .end_back_off(&client)
                 .into_iter()
                 .for_each(|stream| self.scheduler().touch_stream(stream)),
+            Changed::FixesIgnored(client, reason) => self.watching().fixes_ignored(&client, reason),
             Changed::LoggedOff(client) => self.forget(&client),
             Changed::Restarted(client) => self.controlling().confirm_alerts_again(&client),
             Changed::Affiliation { user, group } => {
@@ -855,6 +932,12 @@ impl Server {
                     self.positions.end_emergency(&raiser);
                 }
                 self.scheduler().touch_alert(&alert);
+                if self.directory.settings().incident_history_s > 0 {
+                    self.recorder.touch(&self.step, &alert);
+                }
+                if alert.group.is_none() {
+                    self.participants.touch(self.step.time(), alert.service, &alert.series());
+                }
             }
             Changed::Delivery(_, _) if self.is_loading => {}
             Changed::Delivery(client, series) => self.scheduler().touch_delivery(client, series),
@@ -917,6 +1000,7 @@ impl Server {
         }
         done += self.deliver_slice(|group| has_room(Work::Alerts(group)));
         if has_room(Work::Background) {
+            self.do_chores();
             self.find_background_work();
             done += self.reconcile_slice(Agenda::next_in_background);
         }
@@ -926,7 +1010,15 @@ impl Server {
         }
         let next_retry =
             self.sending.next_deadline().map(|uptime| now.time + uptime.saturating_sub(now.uptime));
-        [self.agenda.next_deadline(), self.positions.next_look(), next_retry].into_iter().flatten().min()
+        [
+            self.agenda.next_deadline(),
+            self.positions.next_look(),
+            next_retry,
+            self.participants.next_deadline().filter(|_| has_room(Work::Background)),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     fn run_timers(&mut self) {
@@ -985,6 +1077,25 @@ impl Server {
         SLICE
     }
 
+    /// What can wait until the host next calls, which it does at least twice a second.
+    fn do_chores(&mut self) {
+        let lists = self.participants.pop(&mut self.step, delivery_view!(self), &self.deliveries);
+        self.notices.queue_all(&mut self.step, lists);
+        self.pass_on_changes();
+        self.recorder.advance(&mut self.step, &self.alerts, &self.deliveries, &mut self.positions);
+        if let Some(settings) = &self.directory.settings().self_test {
+            self.self_test.send_if_due(&mut self.step, &mut self.sending, settings);
+        }
+        if self.next_sweep <= self.step.uptime() {
+            self.next_sweep = self.step.uptime() + SWEEP;
+            let is_overdue =
+                |client: &Client, silence| watching::is_overdue(&self.directory, client, silence);
+            for client in self.positions.sweep(self.step.time(), watching::SHORTEST_SILENCE, is_overdue) {
+                self.watching().gone_silent(&client);
+            }
+        }
+    }
+
     fn find_background_work(&mut self) {
         self.agenda.start_sweep(|| inventory!(self).everybody());
         while self.agenda.background_len() < SLICE
@@ -998,8 +1109,13 @@ impl Server {
     fn deliver_slice(&mut self, has_room: impl Fn(&Uri) -> bool) -> usize {
         for done in 0..SLICE {
             let Some((client, series)) = self.agenda.next_series(&has_room) else { return done };
-            if !self.alerts.adhoc().is_empty() {
+            if let Some(adhoc) =
+                self.alerts.adhoc().iter().find(|adhoc| adhoc.alert.group_uri == series.group)
+            {
                 self.positions.catch_up(&client, self.step.time());
+                if adhoc.alert.group.is_none() {
+                    self.participants.touch(self.step.time(), client.user.service, &series);
+                }
             }
             self.deliveries.deliver(
                 &mut self.step,

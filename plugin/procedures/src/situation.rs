@@ -5,12 +5,14 @@ use mcx_rail::Train;
 use mcx_wire::{Service, Time, Uri, location::CellId};
 
 use crate::{
+    Set,
     affiliations::Affiliations,
-    alerts::{Alerts, Belonging, Scope},
+    alerts::{Alerts, Belonging, Clause, Scope},
     aliases::Aliases,
     areas::Areas,
     clients::Clients,
     directory::Directory,
+    effect::Event,
     groups::Groups,
     positions::{Positions, Tracked},
     records::{Alert, Client, Entity, Status},
@@ -27,8 +29,8 @@ pub(crate) struct Situation<'a> {
     pub(crate) positions: &'a Positions,
 }
 
-/// Whether an ad hoc alert is for a client.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Whether an ad hoc alert is for a client. The sooner, the less.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Pick {
     Yes,
     /// Then, unless a fix comes before.
@@ -92,16 +94,24 @@ impl<'a> Situation<'a> {
         }
     }
 
-    fn places<'s>(&self, alert: &Alert, scope: &'s Scope) -> Vec<&'s Fence>
+    pub(crate) fn places<'s>(&self, service: Service, clause: &'s Clause) -> Vec<&'s Fence>
     where
         'a: 's,
     {
-        let areas = scope
-            .areas
-            .iter()
-            .filter_map(|id| self.areas.get(id))
-            .filter(|area| area.services.contains(alert.service));
-        areas.map(|area| &area.fence).chain(scope.fences(self.positions.network())).collect()
+        let areas = clause.areas.iter().filter_map(|id| self.areas.get(id));
+        let areas = areas.filter(|area| area.services.contains(service));
+        areas.map(|area| &area.fence).chain(clause.fences(self.positions.network())).collect()
+    }
+
+    /// Adds where the client is, and the alias that its user holds.
+    pub(crate) fn describe(&self, event: &mut Event, client: &Client, now: Time) {
+        self.positions.latest(client).into_iter().for_each(|tracked| event.set_fix(tracked.track.fix()));
+        self.positions
+            .whereabouts(client, now)
+            .into_iter()
+            .for_each(|found| event.set_place(&found.place, found.is_estimate));
+        let held = self.aliases.table().of(&client.user);
+        event.functional_alias = held.first().map(|row| row.functional_alias.clone());
     }
 
     pub(crate) fn group(&self, named: &Belonging, service: Service) -> Option<Entity> {
@@ -124,33 +134,47 @@ impl<'a> Situation<'a> {
     }
 
     /// The bound clients that an ad hoc alert may be for, now or soon, and perhaps others.
-    pub(crate) fn adhoc_candidates(&self, clients: &Clients, alert: &Alert, scope: &Scope) -> Vec<Client> {
-        let (service, mut users) = (alert.service, Vec::new());
-        if scope.has_place() {
-            let near = self.places(alert, scope).into_iter().flat_map(|fence| self.positions.near(fence));
-            users.extend(near.map(|client| client.user.clone()));
-        } else if scope.groups.is_empty() {
-            users.extend(self.aliases.table().entities());
-        } else {
-            for (named, group) in
-                scope.groups.iter().filter_map(|named| Some((named, self.group(named, service)?)))
-            {
-                match named.must_be_affiliated {
-                    true => users.extend(self.affiliations.clients_in(&group).map(|client| client.user)),
-                    false => users.extend(
-                        self.directory.members(&group).into_iter().map(|id| Entity::new(id, service)),
-                    ),
-                }
-            }
-        }
-        users.retain(|user| user.service == service);
+    pub(crate) fn adhoc_candidates(&self, clients: &Clients, service: Service, scope: &Scope) -> Vec<Client> {
+        let mut users: Vec<Entity> =
+            scope.clauses.iter().flat_map(|clause| self.candidates_by(service, clause)).collect();
+        let mut seen = Set::default();
+        users.retain(|user| user.service == service && seen.insert(user.id.clone()));
         let bound = |user: &Entity| -> Vec<Client> {
             clients.bound_addresses(self.directory, user).iter().map(|address| user.at(address)).collect()
         };
         users.iter().flat_map(bound).collect()
     }
 
-    /// As for an area, speed and heading gate the entry only, and leaving takes a margin.
+    fn candidates_by(&self, service: Service, clause: &Clause) -> Vec<Entity> {
+        if !clause.users.is_empty() {
+            return clause.users.iter().map(|id| Entity::new(id, service)).collect();
+        }
+        if clause.has_place() {
+            let places = self.places(service, clause).into_iter();
+            let near = places.flat_map(|fence| self.positions.near(fence, clause.margin_m));
+            return near.map(|client| client.user.clone()).collect();
+        }
+        if clause.groups.is_empty() {
+            let has_alias = |user: &Entity| {
+                let subject =
+                    Subject { aliases: &self.aliases.active(self.directory, user), ..Subject::default() };
+                clause.criteria.lasting_misses(&subject).next().is_none()
+            };
+            return self.aliases.table().entities().filter(has_alias).collect();
+        }
+        let mut users = Vec::new();
+        for (named, group) in
+            clause.groups.iter().filter_map(|named| Some((named, self.group(named, service)?)))
+        {
+            match named.must_be_affiliated {
+                true => users.extend(self.affiliations.clients_in(&group).map(|client| client.user)),
+                false => users
+                    .extend(self.directory.members(&group).into_iter().map(|id| Entity::new(id, service))),
+            }
+        }
+        users
+    }
+
     pub(crate) fn pick(
         &self,
         alert: &Alert,
@@ -159,21 +183,40 @@ impl<'a> Situation<'a> {
         was_in: bool,
         now: Time,
     ) -> Pick {
-        let is_of_a_group =
-            scope.groups.is_empty() || scope.groups.iter().any(|named| self.belongs(client, named));
-        if client.user.service != alert.service || client.user.id == alert.originator || !is_of_a_group {
+        if client.user.service != alert.service || client.user.id == alert.originator {
             return Pick::No;
         }
-        let (devices, places) = (self.devices(client, None), self.places(alert, scope));
+        scope.clauses.iter().map(|clause| self.pick_by(clause, client, was_in, now)).min().unwrap_or(Pick::No)
+    }
+
+    fn is_named(&self, clause: &Clause, client: &Client) -> bool {
+        (clause.users.is_empty() || clause.users.contains(&client.user.id))
+            && (clause.groups.is_empty() || clause.groups.iter().any(|named| self.belongs(client, named)))
+    }
+
+    /// Whether the client would be picked if it were in the right place.
+    pub(crate) fn passes_filters(&self, clause: &Clause, client: &Client) -> bool {
+        let has_alias = |subject: &Subject<'_>| clause.criteria.lasting_misses(subject).next().is_none();
+        self.is_named(clause, client) && self.devices(client, None).subjects().iter().any(has_alias)
+    }
+
+    /// As for an area, speed and heading gate the entry only, and leaving takes a margin.
+    pub(crate) fn pick_by(&self, clause: &Clause, client: &Client, was_in: bool, now: Time) -> Pick {
+        if !self.is_named(clause, client) {
+            return Pick::No;
+        }
+        let (devices, places) = (self.devices(client, None), self.places(client.user.service, clause));
         let mut subjects = devices.subjects();
         subjects.retain(|subject| {
-            scope.criteria.lasting_misses(subject).next().is_none()
-                && (was_in || scope.criteria.entry_misses(subject, None).next().is_none())
+            clause.criteria.lasting_misses(subject).next().is_none()
+                && (was_in || clause.criteria.entry_misses(subject, None).next().is_none())
         });
         let is_in_place = |subject: &Subject<'_>| {
-            let is_in =
-                |fence: &&Fence| fence.assess(subject, was_in.then(|| fence.furthest_stay()), now).is_some();
-            !scope.has_place() || places.iter().any(is_in)
+            let is_in = |fence: &&Fence| {
+                fence.assess(subject, was_in.then(|| fence.furthest_stay()), now).is_some()
+                    || (clause.margin_m > 0.0 && fence.is_within(subject, clause.margin_m, was_in, now))
+            };
+            !clause.has_place() || places.iter().any(is_in)
         };
         if subjects.iter().any(is_in_place) {
             return Pick::Yes;

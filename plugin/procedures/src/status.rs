@@ -10,6 +10,7 @@ use crate::{
     deliveries::{self, Deliveries},
     doubts::Doubts,
     records::{Alert, Entity, Progress},
+    self_test::SelfTest,
     sending::Sending,
     situation::Situation,
 };
@@ -30,6 +31,7 @@ pub(crate) struct View<'a> {
     pub(crate) deliveries: &'a Deliveries,
     pub(crate) doubts: &'a Doubts,
     pub(crate) agenda: &'a Agenda,
+    pub(crate) self_test: &'a SelfTest,
 }
 
 impl View<'_> {
@@ -64,6 +66,12 @@ impl View<'_> {
             "outstanding_alerts": alerts.outstanding().count(),
             "requests_in_flight": self.sending.in_flight().len(),
             "users_to_reconcile": self.agenda.backlog().max(positions.has_stale().into()),
+            "self_test": match (&directory.settings().self_test, self.self_test.was_heard()) {
+                (None, _) => "off",
+                (_, None) => "sent",
+                (_, Some(true)) => "heard",
+                (_, Some(false)) => "unheard",
+            },
             "users_in_doubt": self.doubts.table().entity_count(),
         })
     }

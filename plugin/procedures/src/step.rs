@@ -39,6 +39,7 @@ pub(crate) struct Step {
     reports_beliefs: bool,
     effects: Vec<Effect>,
     changes: Vec<Changed>,
+    refusal: Option<String>,
 }
 
 impl Step {
@@ -52,6 +53,7 @@ impl Step {
             reports_beliefs: false,
             effects: Vec::new(),
             changes: Vec::new(),
+            refusal: None,
         }
     }
 
@@ -145,25 +147,24 @@ impl Step {
         user: &Entity,
         details: impl FnOnce(&mut Event),
     ) {
-        let mut event = Box::new(Event {
-            kind,
-            time: self.now.time,
-            service: user.service,
-            user: user.id.clone(),
-            group: None,
-            alert: None,
-            area: None,
-            area_kind: None,
-            functional_alias: None,
-            latency_s: None,
-            line: None,
-            km: None,
-            estimated: None,
-        });
+        let mut event = Event::new(kind, self.now.time, user.service, Some(user.id.clone()));
         details(&mut event);
-        let row = EventRow { r#type: kind.name(), time: self.now.time, data: &event };
+        self.store_event(id, event);
+    }
+
+    pub(crate) fn store_event(&mut self, id: String, event: Event) {
+        let row = EventRow { r#type: event.kind.name(), time: event.time, data: &event };
         let write = Write::put("events", id, &row, self.stamp());
-        self.effects.extend([Effect::Store(write), Effect::Event(event)]);
+        self.effects.extend([Effect::Store(write), Effect::Event(Box::new(event))]);
+    }
+
+    /// Says for the operator why the present request is refused, where its response may not say so.
+    pub(crate) fn explain_refusal(&mut self, why: &str) {
+        self.refusal = Some(why.to_owned());
+    }
+
+    pub(crate) fn take_explanation(&mut self) -> Option<String> {
+        self.refusal.take()
     }
 
     pub(crate) fn report(&mut self, changed: Changed) {

@@ -1,7 +1,7 @@
 //! What follows from a location report: the client's track moves, the client becomes this node's,
 //! and the areas and ad hoc alerts are asked whether it is now theirs (TS 24.282 §17.2.4).
 
-use mcx_geofence::{Point, Rails, Subject, is_usable};
+use mcx_geofence::{Outcome, Point, Rails, Subject, is_usable};
 use mcx_model::{Id, Permission};
 use mcx_wire::{
     Refusal,
@@ -23,7 +23,7 @@ use crate::{
     directory::Directory,
     ground::GroundPosition,
     groups::Groups,
-    positions::{Located, Moved, Positions, Shortcut, Slot},
+    positions::{Located, Moved, Positions, Shortcut, Slot, why_ignored},
     records::{Changed, Client, Device, Entity, Progress},
     sending::Sending,
     situation::Situation,
@@ -141,6 +141,9 @@ impl Tracking<'_> {
     }
 
     pub(crate) fn take_sighting(&mut self, client: &Client, sighting: Sighting) {
+        if sighting.located.is_some_and(|located| !is_usable(&located.fix)) {
+            self.step.report(Changed::FixesIgnored(client.clone(), why_ignored(Outcome::Unusable)));
+        }
         let is_news = |located: &Located| {
             is_usable(&located.fix) && !self.positions.is_frozen(client, &located.fix, self.step.time())
         };

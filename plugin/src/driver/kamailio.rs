@@ -116,6 +116,7 @@ impl Kamailio {
                     self.sender.hops.probe_answered(number, status, connection, self.module.uptime())
                 }
                 (Post::Mark(service, group, mark), _) => return Some(Input::Mark(service, group, mark)),
+                (Post::Refused(refused), _) => return Some(Input::Refused(refused)),
                 (Post::Query(query), socket) => self.queries.extend(socket.map(|socket| (query, socket))),
                 (Post::Doorbell, _) => {}
             }

@@ -56,6 +56,9 @@ pub fn samples(engine: &Engine, host: &Kamailio) -> Vec<Sample> {
     {
         samples.push(Sample::new("mcx_sent_requests_total", count as f64).label("outcome", outcome));
     }
+    if let Some(outcome @ ("heard" | "unheard")) = status["self_test"].as_str() {
+        samples.push(Sample::new("mcx_self_test_heard", (outcome == "heard").into()));
+    }
     samples.extend(host.sender.samples());
     samples.extend(tally.delivery.samples("mcx_alert_delivery_seconds"));
     samples.into_iter().map(|sample| sample.label("node", &host.module.config.settings.node)).collect()

@@ -66,7 +66,7 @@ pub fn run_event_route(event: &Event, callback: Option<&str>) {
         EventKind::AreaEntered | EventKind::AreaLeft => c"mcx:area",
         EventKind::Affiliated | EventKind::Deaffiliated => c"mcx:affiliation",
         EventKind::AliasActivated | EventKind::AliasDeactivated => c"mcx:alias",
-        EventKind::AlertDelivered => return,
+        _ => return,
     };
     // SAFETY: the route list does not change after start-up, and a lookup gives an index into it.
     let (actions, kemi) = unsafe {
@@ -83,7 +83,7 @@ pub fn run_event_route(event: &Event, callback: Option<&str>) {
     let values = [
         Some(event.kind.name()),
         Some(event.service.names().name),
-        Some(&*event.user),
+        event.user.as_deref(),
         event.group.as_deref(),
         event.alert.as_deref(),
         event.area.as_deref(),

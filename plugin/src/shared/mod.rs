@@ -31,6 +31,8 @@ pub const OUTCOMES: [&str; 5] = ["accepted", "refused", "malformed", "shed", "er
 pub struct Key(u64);
 
 impl Key {
+    /// Stands for all senders that are not known.
+    pub const NOBODY: Self = Self(0);
     /// The rest of a word that holds a key is free for flags.
     const MASK: u64 = !0b111;
 }

@@ -147,8 +147,7 @@ fn is_about_alert(write: &Write) -> bool {
         "alerts" | "withdrawals" => true,
         // A dispatcher waits for this outcome.
         "orders" => {
-            has_type(r#"{"order":{"action":"raise-alert""#)
-                || has_type(r#"{"order":{"action":"cancel-alert""#)
+            has_type(r#"{"order":{"action":"raise-alert"#) || has_type(r#"{"order":{"action":"cancel-alert""#)
         }
         "events" => has_type(r#"{"type":"alert.raised""#) || has_type(r#"{"type":"alert.cancelled""#),
         _ => false,

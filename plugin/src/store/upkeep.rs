@@ -45,6 +45,14 @@ async fn prune(session: &Session, retention: Retention) -> Result<()> {
         ("deletions", format!("written_at < {}", ago(7 * 86_400))),
         ("nodes", format!("seen_at < {}", ago(7 * 86_400))),
         ("position_history", format!("received_at < {positions}")),
+        // A node may write a user's positions just after the user has been deleted.
+        (
+            "incident_positions",
+            format!(
+                "until < {history} OR (until > {} AND NOT EXISTS (SELECT FROM users WHERE id = \"user\"))",
+                ago(7 * 86_400)
+            ),
+        ),
         // A webhook that is behind keeps the events that it has yet to get.
         (
             "events",

@@ -16,6 +16,9 @@ pub const ALIAS_HOLDERS: &str = "fa-user-status-determination";
 /// The request type that changes the criteria of an ad hoc alert.
 pub const ADHOC_MODIFICATION: &str = "ad-hoc-emergency-alert-participant-criteria-modification";
 
+const PARTICIPANTS: &str = "adhoc-alert-participant-list";
+const UNACKNOWLEDGED: &str = "adhoc-alert-participant-not-ack-list";
+
 /// The longest client ID, `p-id` or report ID, in bytes.
 const MAX_LABEL: usize = 512;
 
@@ -44,6 +47,8 @@ pub struct Info {
     pub adhoc_alert_ind_rcvd: Option<bool>,
     pub adhoc_criteria: Option<String>,
     pub adhoc_additional_information: Option<String>,
+    pub adhoc_participants: Option<Vec<Uri>>,
+    pub adhoc_unacknowledged: Option<Vec<Uri>>,
 }
 
 /// Which MCPTT schema to write for: no form of `associated-group-id` is valid in both.
@@ -75,6 +80,13 @@ fn read<T>(
     if !value.is_empty() {
         *field = Some(convert(element.name(), value)?);
     }
+    Ok(())
+}
+
+/// An entry that cannot be read is left out.
+fn read_list(field: &mut Option<Vec<Uri>>, list: Element<'_>) -> Result<(), Error> {
+    let entry = |entry: Element<'_>| entry.child("uri-entry")?.value().ok()?.parse().ok();
+    *field = Some(list.children().filter_map(entry).collect());
     Ok(())
 }
 
@@ -126,6 +138,8 @@ impl Info {
                 "adhoc-alert-ind" => read(&mut self.adhoc_alert_ind, element, xml::boolean),
                 "adhoc-alert-ind-rcvd" => read(&mut self.adhoc_alert_ind_rcvd, element, xml::boolean),
                 "adhoc-additional-information" => read(&mut self.adhoc_additional_information, element, text),
+                PARTICIPANTS => read_list(&mut self.adhoc_participants, element),
+                UNACKNOWLEDGED => read_list(&mut self.adhoc_unacknowledged, element),
                 name if Service::find(|names| names.adhoc_criteria == name).is_some() => {
                     read(&mut self.adhoc_criteria, element, text)
                 }
@@ -211,6 +225,8 @@ impl Info {
         params.plain("adhoc-alert-ind-rcvd", &self.adhoc_alert_ind_rcvd);
         params.plain(params.service.names().adhoc_criteria, &self.adhoc_criteria);
         params.plain("adhoc-additional-information", &self.adhoc_additional_information);
+        params.list(PARTICIPANTS, &self.adhoc_participants);
+        params.list(UNACKNOWLEDGED, &self.adhoc_unacknowledged);
     }
 }
 
@@ -257,6 +273,15 @@ impl Params<'_> {
         if let Some(value) = value {
             self.writer.wrapped(name, &[self.service.names().name, V::WRAPPER].concat(), value.text());
         }
+    }
+
+    fn list(&mut self, name: &str, uris: &Option<Vec<Uri>>) {
+        let Some(uris) = uris else { return };
+        self.writer.element(name, &[], |writer| {
+            for uri in uris {
+                writer.element("entry", &[], |writer| writer.leaf("uri-entry", uri.as_str()));
+            }
+        });
     }
 
     /// A wrapped element whose name starts with the service's.

@@ -63,7 +63,7 @@ impl From<Error> for Refusal {
 
 impl Refusal {
     /// The status, and the warning text if there is one.
-    fn wording(&self, service: Service) -> (u16, Option<String>) {
+    pub fn wording(&self, service: Service) -> (u16, Option<String>) {
         let coded = |status, codes: [u16; 3], text: &str| {
             (status, Some(format!("{} {text}", codes[service as usize])))
         };

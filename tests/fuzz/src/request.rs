@@ -18,7 +18,7 @@ fn provisioned(identities: &Identities, now: Time) -> Server {
     let peer_functions = "sip:peer@x".parse().into_iter().collect();
     let node = "n".parse().expect("it is an id");
     let mut server = Server::new(
-        Settings { node, identities: identities.clone(), peer_functions, max_authorizations: 2 },
+        Settings { peer_functions, max_authorizations: 2, ..Settings::new(node, identities.clone()) },
         1,
         now,
     );

@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod faults;
+mod incident;
 mod mix;
 mod model;
 mod network;
@@ -57,6 +58,8 @@ pub enum Story {
     Rounds,
     /// A train is warned in a tunnel, while nodes crash.
     Tunnel,
+    /// A controller widens, narrows and ends an alert, while nodes crash.
+    Incident,
 }
 
 /// Runs one seed, and gives the broken rule if there is one.
@@ -71,6 +74,10 @@ pub fn replay(story: Story, seed: u64) -> (Result<Summary, String>, Vec<String>)
 }
 
 fn play(story: Story, world: &mut World) -> Result<Summary, String> {
-    let play = || if story == Story::Tunnel { world.play_tunnel() } else { world.play() };
+    let play = || match story {
+        Story::Rounds => world.play(),
+        Story::Tunnel => world.play_tunnel(),
+        Story::Incident => world.play_incident(),
+    };
     catch_unwind(AssertUnwindSafe(play)).unwrap_or_else(|_| Err("a panic".into()))
 }

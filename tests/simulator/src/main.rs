@@ -116,6 +116,10 @@ fn print_short_history(story: Story, seed: u64, rule: &str) {
     };
     let lines: Vec<_> = history.iter().filter(is_telling).collect();
     lines[lines.len().saturating_sub(SHORT_HISTORY)..].iter().for_each(|line| println!("{line}"));
-    let option = if story == Story::Tunnel { " --story tunnel" } else { "" };
+    let option = match story {
+        Story::Rounds => "",
+        Story::Tunnel => " --story tunnel",
+        Story::Incident => " --story incident",
+    };
     println!("All of it: ops/simulate{option} --seed {seed}");
 }

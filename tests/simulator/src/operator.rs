@@ -74,12 +74,16 @@ impl World {
         let (service, user, group) =
             (self.provisioning.users[user].service, id(&format!("u{user}")), id(&format!("g{group}")));
         Some(match edit {
-            Edit::RaiseAlert => Order::RaiseAlert { service, group, originator: user },
+            Edit::RaiseAlert => {
+                Order::RaiseAlert { service, group, originator: user, details: Default::default() }
+            }
             Edit::CancelAlert => {
                 let outstanding =
                     self.postgres.all("alerts").into_iter().filter(|alert| alert["ended_at"].is_null());
                 Order::CancelAlert {
                     alert: id(self.rng.choice(outstanding.collect::<Vec<_>>())?["id"].as_str()?),
+                    actor: None,
+                    by: None,
                 }
             }
             Edit::Affiliate => Order::Affiliate { service, user, group },
@@ -90,10 +94,13 @@ impl World {
         })
     }
 
-    fn give_order(&mut self, order: Order, round: Round) {
+    pub fn give_order(&mut self, order: Order, round: Round) {
         let id = format!("order{}", self.summary.edits);
-        let alert =
-            if let Order::CancelAlert { alert } = &order { self.postgres.get("alerts", alert) } else { None };
+        let alert = if let Order::CancelAlert { alert, .. } = &order {
+            self.postgres.get("alerts", alert)
+        } else {
+            None
+        };
         note!(
             self,
             "the operator gives {id}: {order:?} {}",

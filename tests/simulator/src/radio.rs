@@ -310,7 +310,7 @@ impl World {
 
 /// Its requests and their responses.
 impl World {
-    fn send_requests(&mut self, at: usize) {
+    pub fn send_requests(&mut self, at: usize) {
         for mut request in self.radios[at].client.as_mut().map(Client::take_requests).unwrap_or_default() {
             let (radio, purpose) = (&self.radios[at], request.purpose.clone());
             if purpose == Purpose::Authorise && radio.has_token {

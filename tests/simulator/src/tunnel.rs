@@ -114,8 +114,8 @@ impl World {
         );
     }
 
-    /// Mostly it is the node that the radio reports to. Gives for how long the train may have no node.
-    fn strike_a_node(&mut self, radio: usize) -> f64 {
+    /// Mostly it is the node that the radio reports to. Gives for how long the radio may have no node.
+    pub fn strike_a_node(&mut self, radio: usize) -> f64 {
         let node =
             if self.rng.u8(..4) == 0 { self.rng.usize(..self.nodes.len()) } else { self.radios[radio].home };
         let others_serve = (0..self.nodes.len())

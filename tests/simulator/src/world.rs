@@ -22,8 +22,8 @@ const ROUND: Duration = Duration::from_secs(40);
 /// Copies of requests are on their way for this long.
 const SHORTEST_SETTLING: Duration = Duration::from_secs(14);
 /// A pause, a lost response, a time-out and the longest back-off, one after the other, and then some.
-const LONGEST_SETTLING: Duration = Duration::from_secs(200);
-const CHECK_INTERVAL: Duration = Duration::from_secs(4);
+pub const LONGEST_SETTLING: Duration = Duration::from_secs(200);
+pub const CHECK_INTERVAL: Duration = Duration::from_secs(4);
 /// Nodes that keep each other busy without end are a failure too.
 const MAX_EVENTS: u64 = 3_000_000;
 

@@ -69,7 +69,7 @@ fn the_clients_of_a_cut_off_node_hear_an_ad_hoc_alert() {
     w.on(CONNECTED).report("cy", OUTSIDE, "");
     let elements = "<anyExt><adhoc-alert-ind>true</adhoc-alert-ind>\
         <call-participants-criterias>radius:2000</call-participants-criterias></anyExt>";
-    w.request("ann", "MESSAGE", ICSI, &[info("none", elements), location(INSIDE, "")]).is(200);
+    w.request("ann", "MESSAGE", ICSI, &[info("pf", elements), location(INSIDE, "")]).is(200);
     w.is_told("cy", Notice::AdhocAlert);
     w.is_told("bob", Notice::AdhocAlert);
 }

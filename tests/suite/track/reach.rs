@@ -23,7 +23,7 @@ fn raise(w: &mut World, criteria: &str) -> Text {
     let elements = format!(
         "<adhoc-alert-ind>true</adhoc-alert-ind><call-participants-criterias>{criteria}</call-participants-criterias>"
     );
-    w.request("ann", "MESSAGE", ICSI, &[info("none", &elements), location(at((8000.0, 0.0)), "")])
+    w.request("ann", "MESSAGE", ICSI, &[info("pf", &elements), location(at((8000.0, 0.0)), "")])
 }
 
 /// Exactly these hear it.

@@ -7,6 +7,7 @@ import { defaults as interactions } from "ol/interaction";
 import { Graticule, Tile } from "ol/layer";
 import OlMap from "ol/Map";
 import type MapBrowserEvent from "ol/MapBrowserEvent";
+import { toLonLat } from "ol/proj";
 import XYZ from "ol/source/XYZ";
 import { Fill, Stroke, Text } from "ol/style";
 import View from "ol/View";
@@ -16,9 +17,10 @@ import { get } from "../api";
 import { areas, hasMapData, lines, positions } from "../feed";
 import { useLoaded } from "../hooks";
 import type { Area, BaseMap, Place } from "../types";
-import { open, panel, pointAt, target } from "../view";
+import { clickedPlace, open, panel, pointAt, target } from "../view";
+import { timeOfDay } from "../words";
 import { areaLayers } from "./areas";
-import { clientAt, clientLayer } from "./clients";
+import { clientAt, clientLayer, playback } from "./clients";
 import { reach, toShape } from "./geometry";
 import { railwayLayers } from "./railway";
 import { addSketching } from "./sketch";
@@ -41,8 +43,10 @@ function fit(map: OlMap, places: Place[]): void {
 }
 
 function onClick({ map, coordinate, pixel }: MapBrowserEvent): void {
+  const { show } = panel.peek();
+  if (show === "raise") clickedPlace.value = toLonLat(coordinate);
   // A stray click must not discard a form.
-  if (["editor", "import"].includes(panel.peek().show)) return;
+  if (["editor", "import", "raise"].includes(show) || playback.peek()) return;
   const key = clientAt(coordinate, 16 * (map.getView().getResolution() ?? 1));
   const [smallest] = map
     .getFeaturesAtPixel(pixel, { hitTolerance: 4 })
@@ -50,7 +54,7 @@ function onClick({ map, coordinate, pixel }: MapBrowserEvent): void {
     .map((feature) => ({ area: feature.get("area") as Area, extent: feature.getGeometry()?.getExtent() ?? [] }))
     .sort((a, b) => getArea(a.extent) - getArea(b.extent));
   if (key) open({ show: "client", key });
-  else open(smallest ? { show: "area", id: smallest.area.id } : { show: "finder" });
+  else if (show !== "incident") open(smallest ? { show: "area", id: smallest.area.id } : { show: "finder" });
 }
 
 function background(): [Tile, Graticule] {
@@ -127,6 +131,9 @@ export function MapView(): JSX.Element {
         <li class="swatch emergency-alert">Alert area</li>
         <li class="swatch ad-hoc">Ad hoc area</li>
       </ul>
+      {playback.value && (
+        <p class="playback warning">Playback of {timeOfDay(playback.value.now)}. The map is not live.</p>
+      )}
       <p class="credit">{tilesFail.value ? "The tile server does not answer" : base?.attribution}</p>
     </div>
   );

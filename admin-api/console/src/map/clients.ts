@@ -3,14 +3,14 @@
  * dragged or zoomed, so a frame costs the same with ten clients as with ten thousand.
  */
 
-import { effect } from "@preact/signals";
+import { effect, signal } from "@preact/signals";
 import type { Extent } from "ol/extent";
 import ImageLayer from "ol/layer/Image";
 import { fromLonLat } from "ol/proj";
 import ImageCanvas from "ol/source/ImageCanvas";
 import { serverNow } from "../api";
 import { alerts, positions } from "../feed";
-import type { Point, Position } from "../types";
+import type { Alert, Point, Position } from "../types";
 import { panel } from "../view";
 import { WORLD_M } from "./geometry";
 import { BACKGROUND, FONT } from "./styles";
@@ -19,6 +19,16 @@ import { BACKGROUND, FONT } from "./styles";
 export const SILENT_MS = 120_000;
 const COLOURS = { live: "#6cb6ff", silent: "#7d8a99", alert: "#ff5d5d" };
 const MOST_LABELS = 150;
+
+/** What is painted. */
+export interface Scene {
+  positions: Map<string, Position>;
+  alerts: Alert[];
+  now: number;
+}
+
+/** A moment of the past, which takes the place of the present while it is set. */
+export const playback = signal<Scene | undefined>(undefined);
 
 interface Mark {
   key: string;
@@ -95,15 +105,16 @@ function paint(
   };
   const shown = panel.peek();
   const chosen = shown.show === "client" ? shown.key : "";
-  const alerting = new Set(alerts.peek()?.map((alert) => alert.originator));
+  const scene = playback.peek() ?? { positions: positions.peek(), alerts: alerts.peek() ?? [], now: serverNow() };
+  const alerting = new Set(scene.alerts.map((alert) => alert.originator));
   const [ordinary, notable]: [Mark[], Mark[]] = [[], []];
-  for (const [key, position] of positions.peek()) {
+  for (const [key, position] of scene.positions) {
     const { x, y } = pixel(position);
     if (x < -20 || y < -20 || x > width + 20 || y > height + 20) continue;
     (key === chosen || alerting.has(position.user) ? notable : ordinary).push({ key, position, x, y });
   }
 
-  const silentBefore = serverNow() - SILENT_MS;
+  const silentBefore = scene.now - SILENT_MS;
   const draw = (mark: Mark, size: number): void => {
     const state = Date.parse(mark.position.received_at) < silentBefore ? "silent" : "live";
     trace(pen, mark, size);
@@ -120,7 +131,7 @@ function paint(
   pen.globalAlpha = size > 6 ? 1 : 0.55;
   for (const mark of ordinary) draw(mark, size);
   pen.globalAlpha = 1;
-  for (const { latitude, longitude } of alerts.peek() ?? []) {
+  for (const { latitude, longitude } of scene.alerts) {
     if (latitude === null || longitude === null) continue;
     const { x, y } = pixel({ latitude, longitude });
     for (const radius of [20, 4]) ring(pen, x, y, radius, COLOURS.alert);
@@ -145,7 +156,7 @@ export function clientLayer(): ImageLayer<ImageCanvas> {
     },
   });
   effect(() => {
-    void [positions.value, alerts.value, panel.value];
+    void [positions.value, alerts.value, panel.value, playback.value];
     source.changed();
   });
   return new ImageLayer({ source });

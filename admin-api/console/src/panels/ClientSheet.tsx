@@ -12,6 +12,7 @@ import type { Activation, Evaluation, Finding, Geometry, Position } from "../typ
 import { announce, open } from "../view";
 import { Facts, Failure, Sheet, Some } from "../widgets";
 import { age, distance, heading, kilometrePoint, reason, speed } from "../words";
+import { Timeline } from "./Timeline";
 
 const STAYS = {
   inside: "Inside, and meets every criterion",
@@ -127,6 +128,7 @@ function Details({ client }: { client: Position }): JSX.Element {
           {evaluation.areas > findings.length && <p class="quiet">The nearest of {evaluation.areas} areas.</p>}
         </>
       )}
+      <Timeline title="Timeline" filters={{ user }} />
     </Sheet>
   );
 }

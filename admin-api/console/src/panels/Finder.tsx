@@ -2,23 +2,32 @@
 
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
+import { all } from "../api";
 import { areas, hasMapData, positions } from "../feed";
+import { useLoaded } from "../hooks";
 import { may } from "../session";
 import { open, pointAt } from "../view";
-import { Search, Some } from "../widgets";
+import { Failure, Search, Some } from "../widgets";
 import { age, speed } from "../words";
+
+/** The users who hold an alias with this text in it. */
+async function holders(alias: string): Promise<Set<string>> {
+  return new Set(alias.length < 2 ? [] : (await all<{ id: string }>("/users", { alias })).map(({ id }) => id));
+}
 
 export function Finder(): JSX.Element {
   const [text, setText] = useState("");
   const matches = (words: string): boolean => words.toLowerCase().includes(text.trim().toLowerCase());
-  const clients = [...positions.value].filter(([key]) => matches(key));
+  const { data: holding, failure } = useLoaded(() => holders(text.trim()), [text], 10_000);
+  const clients = [...positions.value].filter(([key, { user }]) => matches(key) || holding?.has(user));
   const places = [...areas.value.values()].filter((area) => matches(`${area.id} ${area.name ?? ""}`));
   const none = (nothing: string): JSX.Element => (
     <p class="quiet">{!hasMapData.value ? "Loading…" : text ? "None match." : nothing}</p>
   );
   return (
     <>
-      <Search label="Find a client or an area" value={text} onSearch={setText} />
+      <Search label="Find a client, an alias or an area" value={text} onSearch={setText} />
+      <Failure text={failure} />
       <h2 class="section">Clients ({clients.length.toLocaleString("en")})</h2>
       {clients.length === 0 && none("No client has reported a position yet.")}
       <Some

@@ -1,6 +1,6 @@
 //! Which areas a position is in, and why not the others.
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
 use chrono::{DateTime, Datelike, Utc};
 use mcx_geofence::{Miss, Stay};
 use mcx_model::{AreaKind, Id, Invalid, User};
@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    database::{begin_snapshot, row, sql},
+    access::Actor,
+    database::{begin_snapshot, row, rows, sql},
     error::Result,
     extract::{Body, check_fix, check_range},
     provisioning::store,
@@ -169,12 +170,14 @@ async fn last_cell(
     responses((status = 200, description = "The areas that match, and what failed for the others.", body = Evaluation)))]
 pub async fn evaluate_areas(
     State(app): State<App>,
+    Extension(actor): Extension<Actor>,
     Body(mut question): Body<Question>,
 ) -> Result<Json<Evaluation>> {
     check_range("time", question.time.map(|time| time.year()), 1970.0..=9999.0)?;
     let mut mirror = app.mirror.lock().await;
     let snapshot = begin_snapshot(&app.database).await?;
     if let Some(user) = &question.user {
+        actor.require_to_see(&snapshot, "user", user).await?;
         store::require_named::<User>(&snapshot, "user", user).await?;
     }
     let mut last = None;
@@ -199,6 +202,12 @@ pub async fn evaluate_areas(
     };
     let mut findings: Vec<Finding> =
         mirror.server.explain(&probe, question.time.unwrap_or(now)).into_iter().map(Finding::from).collect();
+    if actor.organizations.is_some() {
+        // The distance to such an area would give away where somebody is.
+        let following: Vec<Id> =
+            rows(&snapshot, sql("SELECT to_json(id) FROM areas WHERE follow IS NOT NULL", [])).await?;
+        findings.retain(|finding| !following.contains(&finding.area));
+    }
     let distance = |finding: &Finding| finding.distance_m.unwrap_or(f64::MAX);
     findings.sort_by(|a, b| distance(a).total_cmp(&distance(b)).then_with(|| a.area.cmp(&b.area)));
     let areas = findings.len();

@@ -29,6 +29,8 @@ impl Resource for Area {
     const TABLE: &str = "areas";
     const NOUN: &str = "area";
     const RESERVED_IDS: &[&str] = &["import", "export", "evaluate"];
+    const USES: &[&str] =
+        &["SELECT '/alert-rules/' || id FROM alert_rules WHERE areas ?| $1 OR initiating_areas ?| $1"];
 
     /// A stretch is checked when it has been cut from its line.
     fn check(&self) -> Result<(), Invalid> {

@@ -11,7 +11,7 @@ use axum::{
     extract::{Query, State},
 };
 use mcx_geodata::{Report, Understood};
-use mcx_model::{Area, FunctionalAlias, Group, Id, Invalid, Line, LocationProfile, User};
+use mcx_model::{AlertRule, Area, FunctionalAlias, Group, Id, Invalid, Line, LocationProfile, User};
 use sea_orm::{ConnectionTrait, DatabaseConnection, DatabaseTransaction};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -19,6 +19,7 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
+    changes::{self, Changes},
     database::{begin_change, begin_snapshot},
     error::{Problem, Result},
     extract,
@@ -26,6 +27,7 @@ use crate::{
         Resource, parse, represent,
         store::{self, Items},
     },
+    readiness,
     state::{App, compute},
 };
 
@@ -93,6 +95,9 @@ impl Outcome {
         ids: Vec<Id>,
     ) -> Result<()> {
         store::check_unused::<R>(transaction, &ids).await?;
+        for (id, old) in store::load::<R>(transaction, Some(&ids)).await? {
+            changes::note(R::TABLE, &id, || [json!(old), Value::Null]);
+        }
         store::delete::<R>(transaction, &ids).await?;
         R::after_delete(transaction, &ids).await?;
         let deletion =
@@ -106,7 +111,10 @@ impl Outcome {
         let count = |action| self.changes.iter().filter(|change| change.action == action).count();
         let counts = json!({"action": "applied", "created": count(Action::Create), "updated": count(Action::Update), "deleted": count(Action::Delete)});
         match (dry_run, self.changes.is_empty()) {
-            (true, _) => transaction.rollback().await?,
+            (true, _) => {
+                Changes::current().take();
+                transaction.rollback().await?
+            }
             (false, true) => transaction.commit().await?,
             (false, false) => store::commit(transaction, counts).await?,
         }
@@ -134,10 +142,14 @@ impl<R: Resource> Plan<R> {
         };
         for id in &ids {
             match held.remove(id).map(normalised) {
-                None => note(id, Action::Create, BTreeMap::new()),
+                None => {
+                    changes::note(R::TABLE, id, || [Value::Null, json!(wanted[id])]);
+                    note(id, Action::Create, BTreeMap::new())
+                }
                 Some(old) if old == wanted[id] => drop(wanted.remove(id)),
                 Some(old) => {
                     let (old, new) = (serde_json::to_value(old)?, serde_json::to_value(&wanted[id])?);
+                    changes::note(R::TABLE, id, || [old.clone(), new.clone()]);
                     let fields =
                         new.as_object().into_iter().flatten().filter(|(name, value)| old[name] != **value);
                     note(
@@ -150,14 +162,22 @@ impl<R: Resource> Plan<R> {
                 }
             }
         }
-        held.keys().for_each(|id| note(id, Action::Delete, BTreeMap::new()));
+        for (id, old) in &held {
+            changes::note(R::TABLE, id, || [json!(old), Value::Null]);
+            note(id, Action::Delete, BTreeMap::new());
+        }
         outcome.unchanged += ids.len() - wanted.len();
         Ok(Self { changed: wanted, deleted: held.into_keys().collect() })
     }
 
-    async fn after_save(&self, transaction: &DatabaseTransaction) -> Result<()> {
+    /// Adds to `warnings` what would fail in an emergency.
+    async fn after_save(&self, transaction: &DatabaseTransaction, warnings: &mut Vec<String>) -> Result<()> {
         let changed: Vec<Id> = self.changed.keys().cloned().collect();
-        R::after_save(transaction, &changed).await.map_err(|fault| fault.placed(R::TABLE))
+        R::after_save(transaction, &changed).await.map_err(|fault| fault.placed(R::TABLE))?;
+        let mut found = readiness::warnings(transaction, R::TABLE, &changed).await?;
+        found.retain(|warning| !warnings.contains(warning));
+        warnings.append(&mut found);
+        Ok(())
     }
 }
 
@@ -234,7 +254,7 @@ macro_rules! configuration {
                 }
                 $(store::link(transaction, &$section.changed).await.map_err(|fault| fault.placed(<$type>::TABLE))?;)*
                 $(store::check_unused::<$type>(transaction, &$section.deleted).await?;)*
-                $($section.after_save(transaction).await?;)*
+                $($section.after_save(transaction, &mut outcome.warnings).await?;)*
                 // Last, since it locks rows that the nodes write.
                 $(<$type>::after_delete(transaction, &$section.deleted).await?;)*
                 Ok(outcome)
@@ -250,6 +270,7 @@ configuration! {
     functional_aliases: FunctionalAlias,
     lines: Line,
     areas: Area,
+    alert_rules: AlertRule,
 }
 
 #[derive(Deserialize, ToSchema)]

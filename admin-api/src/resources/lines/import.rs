@@ -9,14 +9,14 @@ use mcx_geodata::{
 };
 use mcx_geofence::{Bounds, Geometry, Point};
 use mcx_model::{Connection, Id, Invalid, Line};
-use mcx_rail::End;
+use mcx_rail::{End, Post};
 use sea_orm::DatabaseConnection;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::joining::{Piece, Section, join};
+use super::joining::{Piece, Section, join, sorted_parts};
 use crate::{
-    database::begin_change,
+    database::{begin_change, rows, sql},
     error::{Problem, Result},
     import::{FileOptions, Skipped, WithFileOptions, check_prefix, nothing_to_import, slug},
     provisioning::{
@@ -28,6 +28,7 @@ use crate::{
 };
 
 const MOST_SECTIONS: usize = 10_000;
+const DOUBTFUL_GAP_M: f64 = 60.0;
 /// The properties of a net relation, as RailTopoModel names them: each element, and which of its ends.
 const RELATION: [(&str, &str); 2] = [("netelementA", "positionOnA"), ("netelementB", "positionOnB")];
 
@@ -76,6 +77,18 @@ pub struct ImportedLines {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub extent: Option<[f64; 4]>,
     pub warnings: Vec<String>,
+}
+
+fn end_of(geometry: &Geometry, end: End) -> Option<Point> {
+    let mut vertices = match geometry {
+        Geometry::LineString { coordinates } => std::slice::from_ref(coordinates),
+        Geometry::MultiLineString { coordinates } => coordinates,
+        _ => &[],
+    }
+    .iter()
+    .flatten();
+    let vertex = if end == End::Start { vertices.next() } else { vertices.next_back() }?;
+    Some(Point::new(*vertex.first()?, *vertex.get(1)?))
 }
 
 /// The sections of one line.
@@ -171,7 +184,7 @@ impl Draft {
         lines: &mut BTreeMap<Id, Collected>,
     ) -> Result<(), Unusable> {
         let given_id = self.given_id(feature).unwrap_or_default();
-        let (id, mut section) = (self.id_of(&given_id)?, pieces(feature)?);
+        let (id, mut section) = (self.id_of(&given_id)?, sorted_parts(pieces(feature)?));
         if let Some((from_km, to_km)) = self.kilometre_points(number, feature)? {
             let last = section.len() - 1;
             (section[0].start_km, section[last].end_km) = (Some(from_km), Some(to_km));
@@ -189,10 +202,9 @@ impl Draft {
             return Err(Unusable::File(format!("line {id} has more than {MOST_SECTIONS} sections")));
         }
         let name = feature.property(self.options.name_property.as_deref().unwrap_or("name"));
-        line.name = line
-            .name
-            .take()
-            .or(name.map(|name| name.chars().filter(|c| !c.is_control()).take(256).collect()));
+        line.name =
+            line.name.take().or(name
+                .map(|name| name.chars().map(|c| if c.is_control() { ' ' } else { c }).take(256).collect()));
         line.sections.push(section);
         line.features.push(number);
         Ok(())
@@ -228,7 +240,9 @@ impl Draft {
         has_relations: bool,
     ) {
         let (geometry, posts) = join(sections);
-        let start_km = posts.first().map_or(0.0, |post| post.km);
+        let is_at_start =
+            |post: &&Post| end_of(&geometry, End::Start) == Some(Point::new(post.longitude, post.latitude));
+        let start_km = posts.first().filter(is_at_start).map_or(0.0, |post| post.km);
         let (posts, connections) =
             (Some(posts).filter(|posts| !posts.is_empty()), has_relations.then(Vec::new));
         let mut line = Line { name, geometry, start_km, end_km: None, posts, connections };
@@ -244,7 +258,10 @@ impl Draft {
 
     /// A relation that can be used one way only counts both ways: in an emergency, a train may be sent against it.
     fn connect(&mut self, relation: &Feature) -> Result<(), String> {
-        if relation.property("navigability").is_some_and(|ways| ways.eq_ignore_ascii_case("none")) {
+        if relation
+            .property("navigability")
+            .is_some_and(|ways| ["none", "false"].contains(&&*ways.to_lowercase()))
+        {
             return Ok(());
         }
         let end = |(element, position): (&str, &str)| {
@@ -259,6 +276,15 @@ impl Draft {
             }
         };
         let (a, b) = (end(RELATION[0])?, end(RELATION[1])?);
+        let place = |(id, end): &(Id, End)| end_of(&self.lines[id].geometry, *end);
+        if let Some(gap_m) =
+            place(&a).zip(place(&b)).map(|(a, b)| a.distance_m(b)).filter(|&gap_m| gap_m > DOUBTFUL_GAP_M)
+        {
+            self.report.warnings.add(
+                "connections",
+                format!("a relation joins ends of {} and {} that are {gap_m:.0} m apart", a.0, b.0),
+            );
+        }
         for ((id, at), (line, to)) in [(a.clone(), b.clone()), (b, a)] {
             let Some(all) = self.lines.get_mut(&id).and_then(|line| line.connections.as_mut()) else {
                 continue;
@@ -294,7 +320,7 @@ pub async fn import(
     file: FileOptions,
     progress: &impl Progress,
 ) -> Result<ImportedLines> {
-    let Draft { options, report, lines, connections, skipped, .. } =
+    let Draft { options, mut report, lines, connections, skipped, .. } =
         compute(move || Draft::read(&bytes, options, &file)).await?;
     if let Some((id, _)) = lines
         .iter()
@@ -309,6 +335,13 @@ pub async fn import(
     let extent = lines.values().filter_map(|line| line.geometry.extent()).reduce(Bounds::joined);
     let transaction = begin_change(database).await?;
     let new = store::missing(&transaction, Line::TABLE, array(&ids)).await?;
+    let bare = lines.iter().filter(|(_, line)| line.posts.is_none()).map(|(id, _)| id);
+    let had_posts = "SELECT to_json(id) FROM lines WHERE id = ANY($1) AND posts IS NOT NULL ORDER BY id";
+    for id in rows::<Id>(&transaction, sql(had_posts, [array(bare)])).await? {
+        report
+            .warnings
+            .add("lost posts", format!("line {id} loses its kilometre posts, so its stretches move"));
+    }
     let outcome =
         Configuration { lines, ..Configuration::default() }.write(&transaction, false, progress).await?;
     outcome.finish(transaction, options.dry_run).await?;

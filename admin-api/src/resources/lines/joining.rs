@@ -156,6 +156,14 @@ fn turn_those_drawn_backward(pieces: &mut [Piece]) {
     }
 }
 
+/// The parts of one feature, which may be listed in any order. They stay as they are unless they make one chain.
+pub(super) fn sorted_parts(parts: Section) -> Section {
+    match &chained(parts.clone())[..] {
+        [chain] => chain.clone(),
+        _ => parts,
+    }
+}
+
 /// Puts pieces end to end where they touch.
 fn chained(pieces: Vec<Piece>) -> Vec<Vec<Piece>> {
     let (mut loose, mut ordered) = (VecDeque::from(pieces), Vec::new());

@@ -13,7 +13,7 @@ use super::{allowed, key};
 use crate::{
     database::{rows, sql},
     error::Result,
-    event_log::{CloudEvent, PORTION, Portion, after},
+    event_log::{CloudEvent, PORTION, Portion, Wanted, after},
     state::{App, compute},
 };
 
@@ -78,7 +78,8 @@ pub async fn deliver(app: App) {
 }
 
 async fn take_turn(app: App, agent: ureq::Agent, endpoint: Endpoint) -> Result<()> {
-    let portion = after(&app.database, endpoint.position, &endpoint.types, PORTION).await?;
+    let wanted = Wanted { types: endpoint.types.clone(), ..Wanted::default() };
+    let portion = after(&app.database, endpoint.position, &wanted, PORTION).await?;
     // The allow-list may have shrunk since the webhook was made.
     let (url, id, called) = (allowed(&app, &endpoint.url), endpoint.id.clone(), endpoint.url.clone());
     let Turn { position, has_delivered, failure } = compute(move || {

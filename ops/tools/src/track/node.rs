@@ -21,7 +21,7 @@ impl Node {
     pub fn with(lines: &Lines, now: Time) -> Result<Self> {
         let identities = Identities { participating: address("pf")?, controlling: Some(address("cf")?) };
         let node = "node".parse().map_err(anyhow::Error::msg)?;
-        let settings = Settings { node, identities, peer_functions: Vec::new(), max_authorizations: 1 };
+        let settings = Settings::new(node, identities);
         let mut node = Self { server: Server::new(settings, 0, now), now, events: Vec::new() };
         lines.iter().try_for_each(|(id, line)| node.set("lines", id, Some(json!(line))))?;
         Ok(node)

@@ -164,7 +164,7 @@ pub fn measure(lines: &Lines, geodata: &Path, trains: usize, incidents: usize, s
             .events
             .drain(..)
             .filter(|event| event.kind == EventKind::AlertDelivered)
-            .map(|event| event.user)
+            .filter_map(|event| event.user)
             .collect();
         outcome.stopped += told.len();
         let is_in_range = |number: &usize| {

@@ -4,18 +4,10 @@
 use std::sync::{Arc, OnceLock};
 
 use mcx_geofence::{Criteria, Fence, HeadingSector, Lead, Point, Shape, SpeedRange};
-use mcx_model::{Area, Id, Stretch};
+use mcx_model::{AlertRule, Area, Id, Stretch};
 use mcx_rail::Network;
-use mcx_wire::{Uri, body::digest, location::Fix};
+use mcx_wire::location::Fix;
 
-use crate::records::{Alert, Entity};
-
-const MAX_CRITERIA_BYTES: usize = 2048;
-const GROUP_PREFIX: &str = "sip:adhoc-";
-const SERIAL_DIGITS: usize = 24;
-/// The most terms that need a search of the network, or a list of a group's members.
-const MAX_COSTLY_TERMS: usize = 32;
-const LONGEST_REACH_S: u32 = 600;
 /// A track this near to another is fouled by a derailment on it, and whoever is this near to a track is on it.
 const BESIDE_M: f64 = 50.0;
 /// `reach` takes in everybody this near to the alert, whichever way they are going.
@@ -25,17 +17,19 @@ const STRAY_FIX_M: f64 = 400.0;
 /// Where no track is known, `reach` is the circle that this speed covers: 160 km/h.
 const REACH_WITHOUT_TRACK_MS: f64 = 44.4;
 
-/// The group that a request makes. A copy of the request makes the same one, on whichever node.
-pub(crate) fn adhoc_group(originator: &Entity, fingerprint: &str, host: &str) -> Option<Uri> {
-    let (who, request) = (digest(&originator.row_id("")) as u32, digest(fingerprint));
-    format!("{GROUP_PREFIX}{who:08x}{request:016x}@{host}").parse().ok()
+/// The clauses of some criteria, each as its terms.
+pub(crate) fn split_clauses(text: &str) -> impl Iterator<Item = Vec<&str>> {
+    let clauses = text.split('|');
+    clauses.map(|clause| clause.split(',').map(str::trim).filter(|term| !term.is_empty()).collect())
 }
 
-pub(crate) fn is_adhoc_group(uri: &Uri) -> bool {
-    let serial = uri.as_str().strip_prefix(GROUP_PREFIX).and_then(|rest| rest.split_once('@'));
-    serial.is_some_and(|(serial, _)| {
-        serial.len() == SERIAL_DIGITS && serial.bytes().all(|byte| byte.is_ascii_hexdigit())
-    })
+/// A term's kind and its value. A bare word is an area, and a bare URI an alias.
+pub(crate) fn split_term(term: &str) -> (&str, &str) {
+    match term.split_once([':', '=']) {
+        Some(("sip" | "sips" | "tel", _)) => ("alias", term),
+        Some(parts) => parts,
+        None => ("area", term),
+    }
 }
 
 /// A place that the criteria themselves describe.
@@ -54,74 +48,130 @@ pub(crate) struct Belonging {
     pub(crate) must_be_affiliated: bool,
 }
 
-/// Compiled criteria. A client must be in one of the places and one of the groups, if there are any, and pass `criteria`.
+/// Compiled criteria. They pick whoever matches any clause.
 #[derive(Debug, Default)]
 pub(crate) struct Scope {
+    pub(crate) clauses: Vec<Clause>,
+}
+
+/// A client must be in one of the places, in one of the groups and one of the users, if there are any, and pass `criteria`.
+#[derive(Debug, Default)]
+pub(crate) struct Clause {
+    pub(crate) text: String,
     pub(crate) areas: Vec<Id>,
     places: Vec<Place>,
     /// Those of the `places`. They depend on the lines, and are made when first needed.
     fences: OnceLock<Vec<Fence>>,
+    pub(crate) margin_m: f64,
     pub(crate) groups: Vec<Belonging>,
+    pub(crate) users: Vec<Id>,
     pub(crate) criteria: Criteria,
 }
 
 impl Scope {
-    pub(crate) fn of(alert: &Alert) -> Result<Self, String> {
-        let text = alert.criteria.as_deref().unwrap_or_default();
-        if text.len() > MAX_CRITERIA_BYTES {
-            return Err(format!("they are longer than {MAX_CRITERIA_BYTES} bytes"));
-        }
-        let mut scope = Self::default();
-        for term in text.split(',').map(str::trim).filter(|term| !term.is_empty()) {
-            scope.add(term, alert).ok_or_else(|| format!("{term:?} cannot be used"))?;
-        }
-        let on_lines = scope.places.iter().filter(|place| !matches!(place, Place::Circle { .. }));
-        if on_lines.count() + scope.groups.len() > MAX_COSTLY_TERMS {
-            return Err(format!("they have more than {MAX_COSTLY_TERMS} terms of reach, line or group"));
-        }
-        scope.criteria.check().map_err(|(field, reason)| format!("{field}: {reason}"))?;
-        if !scope.has_place() && scope.groups.is_empty() && scope.criteria.functional_aliases.is_empty() {
-            return Err("they name no place, group or alias".into());
-        }
-        Ok(scope)
+    /// For criteria that have been accepted. `fix` is the alert's.
+    pub(crate) fn parse(text: &str, fix: Option<Fix>) -> Self {
+        Self { clauses: split_clauses(text).filter_map(|terms| Clause::parse(&terms, fix).ok()).collect() }
     }
 
-    fn add(&mut self, term: &str, alert: &Alert) -> Option<()> {
-        let number = |text: &str| text.trim().parse::<f64>().ok().filter(|number| number.is_finite());
+    pub(crate) fn has_place(&self) -> bool {
+        self.clauses.iter().any(Clause::has_place)
+    }
+
+    pub(crate) fn names_area(&self, area: &Id) -> bool {
+        self.clauses.iter().any(|clause| clause.areas.contains(area))
+    }
+
+    /// Whether a change to the users or the groups may change whom it picks.
+    pub(crate) fn names_people(&self) -> bool {
+        self.clauses.iter().any(|clause| !clause.groups.is_empty() || !clause.users.is_empty())
+    }
+
+    /// Says whether it has anything that depends on the lines.
+    pub(super) fn lines_have_changed(&mut self) -> bool {
+        self.clauses.iter_mut().for_each(|clause| drop(clause.fences.take()));
+        self.clauses.iter().any(|clause| clause.places_on_lines() > 0)
+    }
+}
+
+fn number(text: &str) -> Option<f64> {
+    text.trim().parse::<f64>().ok().filter(|number| number.is_finite())
+}
+
+/// The value of `at`.
+fn center(text: &str) -> Option<Fix> {
+    let (latitude, longitude) = text.split_once(':')?;
+    let fix = Fix { latitude: number(latitude)?, longitude: number(longitude)?, ..Fix::default() };
+    (fix.latitude.abs() <= 90.0 && fix.longitude.abs() <= 180.0).then_some(fix)
+}
+
+impl Clause {
+    pub(crate) fn parse(terms: &[&str], fix: Option<Fix>) -> Result<Self, String> {
+        let (clause, unusable) = Self::parse_usable(terms, fix, |_| Ok(()));
+        match unusable.into_iter().next() {
+            Some(why) => Err(why),
+            None if clause.picks_somebody() => Ok(clause),
+            None => Err("they name no place, group, user or alias".into()),
+        }
+    }
+
+    /// Takes the terms that can be read and pass `check`, and says what is wrong with each of the others.
+    pub(crate) fn parse_usable(
+        terms: &[&str],
+        fix: Option<Fix>,
+        check: impl Fn(&Self) -> Result<(), String>,
+    ) -> (Self, Vec<String>) {
+        let named = terms.iter().map(|term| split_term(term)).find(|(kind, _)| *kind == "at");
+        let fix = named.map_or(fix, |(_, value)| center(value));
+        let (mut clause, mut usable, mut unusable) = (Self::default(), Vec::new(), Vec::new());
+        for term in terms {
+            let ((kind, value), mut alone) = (split_term(term), Self::default());
+            let outcome = match alone.add(kind, value, fix) {
+                Some(()) => alone.criteria.check().map_err(|(field, why)| format!("{field}: {why}")),
+                None if fix.is_none() && matches!(kind, "radius" | "reach") => {
+                    Err(format!("{term:?} needs a position, and none is known"))
+                }
+                None => Err(format!("{term:?} cannot be used")),
+            };
+            match outcome.and_then(|()| check(&alone)) {
+                Ok(()) => usable.extend(clause.add(kind, value, fix).map(|()| [kind, value].join(":"))),
+                Err(why) => unusable.push(why),
+            }
+        }
+        (Self { text: usable.join(", "), ..clause }, unusable)
+    }
+
+    fn add(&mut self, kind: &str, value: &str, fix: Option<Fix>) -> Option<()> {
         let bound = |text: &str| if text.is_empty() { Some(None) } else { number(text).map(Some) };
-        let fix = alert.location.as_ref().and_then(|report| report.fix);
-        match term.split_once([':', '=']).unwrap_or(("area", term)) {
-            ("area", id) => self.areas.push(id.parse().ok()?),
-            ("radius", metres) => {
-                let radius_m = number(metres).filter(|metres| (1.0..=500_000.0).contains(metres))?;
+        match kind {
+            "area" => self.areas.push(value.parse().ok()?),
+            "at" => drop(center(value)?),
+            "radius" => {
+                let radius_m =
+                    number(value).filter(|metres| (1.0..=AlertRule::WIDEST_RADIUS_M).contains(metres))?;
                 self.places.push(Place::Circle { center: (&fix?).into(), radius_m });
             }
-            ("reach", seconds) => {
-                let seconds =
-                    seconds.trim().parse().ok().filter(|seconds| (1..=LONGEST_REACH_S).contains(seconds))?;
+            "reach" => {
+                let seconds = value.trim().parse().ok();
+                let seconds = seconds.filter(|seconds| (1..=AlertRule::LONGEST_REACH_S).contains(seconds))?;
                 self.places.push(Place::Reach { fix: fix?, seconds });
             }
-            ("line", stretch) => {
-                let (line, range) = stretch.rsplit_once(':')?;
-                // Either kilometre point may have a minus sign of its own.
-                let (dash, _) = range.match_indices('-').find(|(at, _)| *at > 0)?;
-                let (from_km, to_km) = (number(&range[..dash])?, number(&range[dash + 1..])?);
-                self.places.push(Place::Stretch(Stretch { line: line.trim().parse().ok()?, from_km, to_km }));
+            "line" => self.places.push(Place::Stretch(value.parse().ok()?)),
+            "margin" => {
+                self.margin_m =
+                    number(value).filter(|metres| (0.0..=AlertRule::WIDEST_MARGIN_M).contains(metres))?
             }
-            (kind @ ("affiliated" | "member"), group) => {
-                self.groups.push(Belonging {
-                    group: group.trim().to_owned(),
-                    must_be_affiliated: kind == "affiliated",
-                });
-            }
-            ("alias", pattern) => self.criteria.functional_aliases.push(pattern.to_owned()),
-            ("sip" | "sips" | "tel", _) => self.criteria.functional_aliases.push(term.to_owned()),
-            ("speed", range) => {
-                let (min, max) = range.split_once('-')?;
+            "affiliated" | "member" => self
+                .groups
+                .push(Belonging { group: value.trim().to_owned(), must_be_affiliated: kind == "affiliated" }),
+            "user" => self.users.push(value.trim().parse().ok()?),
+            "alias" => self.criteria.functional_aliases.push(value.to_owned()),
+            "speed" => {
+                let (min, max) = value.split_once('-')?;
                 self.criteria.speed_kmh = Some(SpeedRange { min: bound(min)?, max: bound(max)? });
             }
-            ("heading", sector) => {
-                let (from, to) = sector.split_once('-')?;
+            "heading" => {
+                let (from, to) = value.split_once('-')?;
                 self.criteria.heading_deg = Some(HeadingSector { from: number(from)?, to: number(to)? });
             }
             _ => return None,
@@ -133,14 +183,20 @@ impl Scope {
         !self.areas.is_empty() || !self.places.is_empty()
     }
 
-    pub(crate) fn fences(&self, network: &Network) -> &[Fence] {
-        self.fences.get_or_init(|| self.places.iter().flat_map(|place| place.fences(network)).collect())
+    pub(crate) fn picks_somebody(&self) -> bool {
+        self.has_place()
+            || !self.groups.is_empty()
+            || !self.users.is_empty()
+            || !self.criteria.functional_aliases.is_empty()
     }
 
-    /// Says whether it has anything that depends on the lines.
-    pub(super) fn lines_have_changed(&mut self) -> bool {
-        self.fences.take();
-        self.places.iter().any(|place| !matches!(place, Place::Circle { .. }))
+    /// How many of its places need a search of the network.
+    pub(crate) fn places_on_lines(&self) -> usize {
+        self.places.iter().filter(|place| !matches!(place, Place::Circle { .. })).count()
+    }
+
+    pub(crate) fn fences(&self, network: &Network) -> &[Fence] {
+        self.fences.get_or_init(|| self.places.iter().flat_map(|place| place.fences(network)).collect())
     }
 
     /// A stretch that it names and the lines do not have.

@@ -1,5 +1,6 @@
 //! Emergency alerts: those outstanding, those that ended lately, and the cancellations that ended them.
 
+mod adhoc_group;
 mod criteria;
 
 use std::{
@@ -9,14 +10,16 @@ use std::{
 };
 
 use chrono::TimeDelta;
-use mcx_model::{Id, User};
-use mcx_rail::KilometrePoint;
+use mcx_model::{Amendment, Id, User};
 use mcx_wire::{Service, Time, Uri};
 
-pub(crate) use self::criteria::{Belonging, Scope, adhoc_group, is_adhoc_group};
+pub(crate) use self::{
+    adhoc_group::{adhoc_group, is_adhoc_group},
+    criteria::{Belonging, Clause, Scope, split_clauses, split_term},
+};
 use crate::{
     Ids, Map,
-    effect::{Effect, EventKind, Write},
+    effect::{Effect, Event, EventKind, Write},
     index,
     records::{
         Alert, Cancellation, Changed, Entity, Filed, Record, Series, Target, Update, Version, Withdrawal,
@@ -34,7 +37,8 @@ const WITHDRAWAL_LIFETIME: TimeDelta = TimeDelta::days(7);
 /// The most that are kept for one user in one service. A client may name any number of ad hoc groups.
 const MAX_WITHDRAWALS: usize = 1024;
 
-/// An outstanding ad hoc alert, with its criteria compiled.
+/// An outstanding alert whose recipients are picked by criteria, compiled. It is an ad hoc alert, or
+/// one on a group that a controller has widened.
 #[derive(Debug)]
 pub(crate) struct Adhoc {
     pub(crate) alert: Arc<Alert>,
@@ -49,6 +53,8 @@ pub(crate) struct Alerts {
     by_originator: Ids<Entity>,
     outstanding_by_series: Ids<(Service, Series)>,
     adhoc: Vec<Adhoc>,
+    /// By the chain that they are for.
+    amendments: Map<Id, Amendment>,
     /// Ended ones too.
     by_series: Ids<(Service, Series)>,
     /// By the user who raised or cancelled it, and that request's fingerprint.
@@ -142,21 +148,44 @@ impl Alerts {
         self.adhoc.iter_mut().filter_map(concerned).collect()
     }
 
-    /// Stores the alert in place of the earlier ones of its series, and gives those. `place` is that of its fix.
+    /// Gives the outstanding alerts that it is for.
+    pub(crate) fn amend(&mut self, chain: &Id, amendment: Option<Amendment>) -> Vec<Arc<Alert>> {
+        self.amendments.remove(chain);
+        self.amendments.extend(amendment.map(|amendment| (chain.clone(), amendment)));
+        let amended: Vec<_> = self.outstanding().filter(|alert| alert.chain() == chain).cloned().collect();
+        amended.iter().for_each(|alert| self.compile(alert, true));
+        amended
+    }
+
+    fn compile(&mut self, alert: &Arc<Alert>, present: bool) {
+        self.adhoc.retain(|adhoc| adhoc.alert.id != alert.id);
+        let own = alert.scope.as_deref().or(alert.criteria.as_deref());
+        let text = match self.amendments.get(alert.chain()) {
+            _ if !present => return,
+            Some(amendment) => amendment.applied_to(&alert.id, own),
+            None if alert.group.is_some() => return,
+            None => own.unwrap_or_default().to_owned(),
+        };
+        self.adhoc.push(Adhoc { alert: alert.clone(), scope: Scope::parse(&text, alert.fix()) });
+    }
+
+    /// Stores the alert in place of the earlier ones of its series, and gives those. `describe` adds to its event.
     pub(crate) fn raise(
         &mut self,
         step: &mut Step,
-        alert: Alert,
-        place: Option<KilometrePoint>,
+        mut alert: Alert,
+        describe: impl FnOnce(&mut Event),
     ) -> Vec<Arc<Alert>> {
         let earlier: Vec<_> = self
             .raised_by(&alert.entity())
             .filter(|earlier| earlier.series() == alert.series())
             .cloned()
             .collect();
+        alert.first_alert = earlier.first().map(|earlier| earlier.chain().clone());
         step.emit(EventKind::AlertRaised, &alert.entity(), |event| {
             (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone());
-            place.into_iter().for_each(|place| event.set_place(&place, false));
+            event.actor.clone_from(&alert.raised_by);
+            describe(event);
         });
         // The new one first: a node that saw only the end of the old one would send an all-clear.
         self.store(step, alert);
@@ -173,6 +202,7 @@ impl Alerts {
             &alert.entity(),
             |event| {
                 (event.alert, event.group) = (Some(alert.id.clone()), alert.group.clone());
+                (event.actor, event.by) = (cancellation.actor.clone(), cancellation.by.clone());
             },
         );
         self.store(
@@ -226,9 +256,10 @@ impl Alerts {
             let Some(alert) = self.get(&id).filter(|alert| alert.is_outstanding()) else { continue };
             let target = alert.target();
             let key = target.key();
-            if let Some(withdrawal) =
-                self.withdrawals.about(alert.service, &key).find(|row| is_earlier(alert, row))
-            {
+            let ends_it = |row: &&Withdrawal| {
+                is_earlier(alert, row) && (!row.cancellation.only_own || row.user == alert.originator)
+            };
+            if let Some(withdrawal) = self.withdrawals.about(alert.service, &key).find(ends_it) {
                 return Some((alert.clone(), withdrawal.cancellation.clone()));
             }
         }
@@ -305,13 +336,10 @@ impl Alerts {
         }
         index(&mut self.by_originator, alert.entity(), id, present);
         index(&mut self.outstanding_by_series, (service, alert.series()), id, present);
-        match &alert.group {
-            Some(group) => index(&mut self.by_group, Entity::new(group, service), id, present),
-            None if present => {
-                self.adhoc.extend(Scope::of(alert).ok().map(|scope| Adhoc { alert: alert.clone(), scope }))
-            }
-            None => self.adhoc.retain(|adhoc| adhoc.alert.id != *id),
+        if let Some(group) = &alert.group {
+            index(&mut self.by_group, Entity::new(group, service), id, present);
         }
+        self.compile(alert, present);
     }
 
     pub(crate) fn forget_old(&mut self, step: &mut Step) {
@@ -365,6 +393,10 @@ pub(crate) fn new_alert(
         functional_alias: None,
         location: None,
         criteria: None,
+        scope: None,
+        rules: None,
+        raised_by: None,
+        first_alert: None,
         additional_information: None,
         fingerprint: None,
         node: step.node.clone(),

@@ -10,6 +10,7 @@ use crate::{
     Set,
     alerts::new_alert,
     clients::Originator,
+    effect::Event,
     groups::GroupMark,
     messages::EmergencyRequest,
     missing,
@@ -25,6 +26,7 @@ impl Controlling<'_> {
     pub(crate) fn decide_emergency(&mut self, request: EmergencyRequest) -> Result<Response, Refusal> {
         let (info, service) = (&request.info, request.from.user().service);
         if !request.emergency.has_icsi {
+            self.step.explain_refusal("its Accept-Contact header does not name the service");
             return Err(Refusal::Denied(None));
         }
         if info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd).is_some() {
@@ -72,10 +74,18 @@ impl Controlling<'_> {
     ) -> Result<Response, Refusal> {
         let EmergencyRequest { from, info, emergency } = request;
         // §6.3.3.1.13.1
-        let is_authorised = from.profile.may(Permission::ActivateEmergencyAlert)
-            && definition.emergency_alerts
-            && from.profile.dedicated_alert_group.as_ref().is_none_or(|dedicated| *dedicated == group.id);
-        if !is_authorised {
+        let is_tied_elsewhere =
+            from.profile.dedicated_alert_group.as_ref().is_some_and(|own| *own != group.id);
+        let obstacles = [
+            (
+                !from.profile.may(Permission::ActivateEmergencyAlert),
+                "the user lacks the permission activate-emergency-alert",
+            ),
+            (!definition.emergency_alerts, "the group does not allow emergency alerts"),
+            (is_tied_elsewhere, "the user's dedicated_alert_group is another"),
+        ];
+        if let Some((_, why)) = obstacles.into_iter().find(|(holds, _)| *holds) {
+            self.step.explain_refusal(why);
             return Err(denied(Info { alert_ind: Some(false), ..Info::default() }));
         }
         if !self.directory.is_member(from.user(), &group.id) {
@@ -175,9 +185,15 @@ impl Controlling<'_> {
 
     /// Notifications follow from the record.
     pub(super) fn raise(&mut self, alert: Alert) {
-        let fix = alert.location.as_ref().and_then(|report| report.fix);
-        let place = fix.and_then(|fix| self.positions.network().place_of(&fix));
-        for superseded in self.alerts.raise(self.step, alert.clone(), place) {
+        let place = alert.fix().and_then(|fix| self.positions.network().place_of(&fix));
+        let alias =
+            alert.functional_alias.as_ref().and_then(|uri| self.directory.aliases().find(uri, alert.service));
+        let describe = |event: &mut Event| {
+            alert.fix().into_iter().for_each(|fix| event.set_fix(&fix));
+            place.into_iter().for_each(|place| event.set_place(&place, false));
+            event.functional_alias = alias.map(|(alias, _)| alias.id);
+        };
+        for superseded in self.alerts.raise(self.step, alert.clone(), describe) {
             let is_same_device =
                 superseded.address == alert.address && superseded.client_id == alert.client_id;
             if !is_same_device {
@@ -281,8 +297,8 @@ impl EmergencyRequest {
             by_uri: Some(self.from.profile.mc_id.clone()),
             functional_alias: self.info.functional_alias.clone(),
             names_originator: self.info.originated_by.is_some(),
-            ends_emergency: false,
             fingerprint: Some(self.emergency.fingerprint.clone()),
+            ..Cancellation::default()
         }
     }
 }

@@ -27,7 +27,8 @@ pub(super) fn notification(alert: &Alert, recipient: &User) -> Body {
 
 /// `alert` is absent where it ended so long ago that only the delivery remembers it.
 pub(super) fn cancellation(delivery: &Delivery, alert: Option<&Alert>, recipient: &User) -> Body {
-    let (originator, is_adhoc) = (&delivery.originator_uri, is_adhoc_group(&delivery.group_uri));
+    let originator = &delivery.originator_uri;
+    let is_adhoc = delivery.is_adhoc.is_some() || is_adhoc_group(&delivery.group_uri);
     let ending = alert.and_then(|alert| alert.cancellation.clone()).unwrap_or_default();
     let names_originator = ending.names_originator
         || ending.by_uri.as_ref() != Some(originator)

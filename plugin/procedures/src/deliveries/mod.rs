@@ -111,7 +111,10 @@ impl Deliveries {
         client: &Client,
     ) -> Vec<Series> {
         let has_changed = |adhoc: &&Adhoc| {
-            self.matches(step, situation, adhoc, client) != self.is_picked(client, &adhoc.alert)
+            let (matches, is_picked) =
+                (self.matches(step, situation, adhoc, client), self.is_picked(client, &adhoc.alert));
+            // Nobody is taken off an alert on a group.
+            matches != is_picked && (matches || adhoc.alert.group.is_none())
         };
         situation.alerts.adhoc().iter().filter(has_changed).map(|adhoc| adhoc.alert.series()).collect()
     }
@@ -204,21 +207,19 @@ impl Deliveries {
             return None;
         }
         let started = view.clients.started(client).unwrap_or_default();
-        let Some(group) = &alert.group else {
-            let adhoc = view.situation.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id)?;
-            let matches = self.matches(step, view.situation, adhoc, client);
-            return matches.then_some(Arrival { stamp: started, due_at: step.time().max(alert.raised_at) });
-        };
-        let affiliations = view
-            .situation
-            .affiliations
-            .at(client)
-            .filter(|row| row.group == *group && row.status == Status::Affiliated);
-        let latest = affiliations.max_by_key(|row| row.joined())?;
-        if !directory.is_member(&client.user, group) {
-            return None;
+        let as_member = alert.group.as_ref().filter(|group| directory.is_member(&client.user, group));
+        let affiliations = view.situation.affiliations.at(client);
+        let affiliations =
+            affiliations.filter(|row| Some(&row.group) == as_member && row.status == Status::Affiliated);
+        if let Some(latest) = affiliations.max_by_key(|row| row.joined()) {
+            return Some(Arrival {
+                stamp: latest.joined().max(started),
+                due_at: alert.raised_at.max(latest.since),
+            });
         }
-        Some(Arrival { stamp: latest.joined().max(started), due_at: alert.raised_at.max(latest.since) })
+        let adhoc = view.situation.alerts.adhoc().iter().find(|adhoc| adhoc.alert.id == alert.id)?;
+        let matches = self.matches(step, view.situation, adhoc, client);
+        matches.then_some(Arrival { stamp: started, due_at: step.time().max(alert.raised_at) })
     }
 
     /// Says whether it falls to this node.
@@ -278,9 +279,8 @@ impl Deliveries {
             return true;
         }
         let delivery = held.when_ended(step.time());
-        let since = ending
-            .and_then(|alert| alert.ended_at)
-            .map_or(delivery.due_at, |ended| ended.max(delivery.due_at));
+        let due_at = delivery.cancellation_due_at.unwrap_or(delivery.due_at);
+        let since = ending.and_then(|alert| alert.ended_at).map_or(due_at, |ended| ended.max(due_at));
         if step.time() > since + CANCELLATION_LIFETIME {
             self.save(step, delivery.when_abandoned(), Occasion::Decision);
         } else if view.clients.is_reachable(view.situation.directory, step.time(), client) {

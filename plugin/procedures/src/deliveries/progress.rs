@@ -44,7 +44,8 @@ impl Delivery {
         let has_arrived_anew = arrival.stamp > self.arrived();
         if self.state == Progress::Cancelling || has_arrived_anew {
             let arrived = Some(arrival.stamp.max(self.arrived()));
-            return Self { state: Progress::Pending, due_at: now.max(arrival.due_at), arrived, ..self };
+            let (due_at, first_due_at) = (now.max(arrival.due_at), self.first_due_at.or(Some(self.due_at)));
+            return Self { state: Progress::Pending, due_at, first_due_at, arrived, ..self };
         }
         self
     }
@@ -53,7 +54,12 @@ impl Delivery {
     pub(super) fn when_ended(self, now: Time) -> Self {
         match self.state {
             Progress::Cancelling => self,
-            _ => Self { state: Progress::Cancelling, due_at: now, arrived: Some(self.arrived()), ..self },
+            _ => Self {
+                state: Progress::Cancelling,
+                cancellation_due_at: Some(now),
+                arrived: Some(self.arrived()),
+                ..self
+            },
         }
     }
 
@@ -66,8 +72,7 @@ impl Delivery {
     }
 
     pub(super) fn when_repeated(self) -> Self {
-        let is_alert = matches!(self.state, Progress::Pending | Progress::Delivered);
-        Self { state: if is_alert { Progress::Pending } else { Progress::Cancelling }, ..self }
+        Self { state: if self.is_addressed() { Progress::Pending } else { Progress::Cancelling }, ..self }
     }
 
     /// After the response to `sent`, which the delivery may have moved on from.

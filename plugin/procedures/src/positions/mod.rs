@@ -2,6 +2,7 @@
 
 mod cells;
 mod devices;
+mod recent;
 mod silences;
 mod tracked;
 
@@ -19,11 +20,15 @@ use mcx_wire::{
 };
 
 pub use self::tracked::{Located, Slot};
-pub(crate) use self::tracked::{Shortcut, Tracked};
-use self::{cells::Cells, silences::Silences};
+use self::{cells::Cells, recent::Recent, silences::Silences};
+pub(crate) use self::{
+    recent::KeptFix,
+    tracked::{Shortcut, Tracked},
+};
 use crate::{
+    Map,
     effect::Position,
-    records::{Checkpoint, Client, Contact, Device, Entity},
+    records::{Changed, Checkpoint, Client, Contact, Device, Entity},
     step::Step,
     time::Stamp,
 };
@@ -35,6 +40,13 @@ const CLOCK_SLACK: TimeDelta = TimeDelta::seconds(5);
 const BESIDE_LINE_M: f64 = 200.0;
 /// An event that comes later than this after a train's last fix gives its estimated place.
 const FRESH_S: f64 = 1.0;
+
+/// After so many fixes in a row have been ignored, that is reported.
+const IGNORED_IN_A_ROW: u8 = 3;
+/// The clients are searched for silent ones in this many parts.
+const SWEEP_PARTS: usize = 100;
+/// A search for the nearest clients looks at no more than these.
+const MOST_NEAR: usize = 5000;
 
 /// A place on a line, and whether that is an estimate.
 #[derive(Debug, Clone)]
@@ -65,9 +77,17 @@ pub(crate) struct Positions {
     unsaved: Vec<Slot>,
     silences: Silences,
     cells: Cells,
+    recent: Recent,
+    /// The slot at which the search for clients that have gone silent goes on.
+    swept: usize,
 }
 
 impl Positions {
+    /// It keeps all fixes for so long.
+    pub(crate) fn new(history_s: u32) -> Self {
+        Self { recent: Recent::new(history_s), ..Self::default() }
+    }
+
     pub(crate) fn at(&self, slot: Slot) -> Option<&Tracked> {
         self.slots.get(slot.0 as usize)?.as_ref()
     }
@@ -165,6 +185,7 @@ impl Positions {
                 tracked.taken_at = step.stamp();
                 let slot = self.insert(tracked, step.time());
                 self.mark_unsaved(slot);
+                self.recent.push(slot, &located.fix, step.time());
                 (slot, Moved { from: None, needs_checkpoint: false })
             }
         };
@@ -177,8 +198,15 @@ impl Positions {
     pub(crate) fn advance_at(&mut self, step: &mut Step, slot: Slot, located: Located) -> Option<Moved> {
         let tracked = self.slots.get_mut(slot.0 as usize)?.as_mut()?;
         let (before, last_received) = (tracked.track.point(), tracked.track.received());
-        let Outcome::Moved { from } = tracked.advance(&self.network, located.fix, step.time()) else {
-            return None;
+        let from = match tracked.advance(&self.network, located.fix, step.time()) {
+            Outcome::Moved { from } => from,
+            outcome => {
+                tracked.ignored = tracked.ignored.saturating_add(1);
+                if tracked.ignored == IGNORED_IN_A_ROW || outcome == Outcome::Unusable {
+                    step.report(Changed::FixesIgnored(tracked.client.clone(), why_ignored(outcome)));
+                }
+                return None;
+            }
         };
         if !tracked.is_latest {
             tracked.interval_s =
@@ -186,6 +214,8 @@ impl Positions {
         }
         (tracked.emergency, tracked.device) = (located.emergency, located.device);
         (tracked.taken_at, tracked.is_latest) = (step.stamp(), true);
+        (tracked.ignored, tracked.is_silent) = (0, false);
+        self.recent.push(slot, tracked.track.fix(), step.time());
         self.grid.relocate(&slot, Some(before), Some(tracked.track.point()));
         self.silences.watch(&self.network, slot, tracked, step.time());
         let needs_checkpoint = tracked.last_sharp.is_some() && tracked.best_known_at() == last_received;
@@ -194,7 +224,7 @@ impl Positions {
     }
 
     /// Takes a position from the ground, unless a later one is known. It is believed however far it leaps.
-    /// Only the node that `serves` the client stores it.
+    /// Every node stores it, since the one that `serves` the client may have just died.
     pub(crate) fn take_from_ground(
         &mut self,
         client: &Client,
@@ -223,8 +253,9 @@ impl Positions {
                 (self.insert(Tracked::new(&self.network, client, located, received), now), None)
             }
         };
+        self.mark_unsaved(slot);
         if serves {
-            self.mark_unsaved(slot);
+            self.recent.push(slot, &fix, received);
         }
         Some(Moved { from, needs_checkpoint: false })
     }
@@ -354,10 +385,71 @@ impl Positions {
     }
 
     /// The clients that may be in `fence` or soon due to be, and perhaps others.
-    pub(crate) fn near<'p>(&'p self, fence: &'p Fence) -> impl Iterator<Item = &'p Client> {
-        let cells =
-            fence.shape.iter().flat_map(|shape| self.grid.cells_near(shape.cover(), fence.lead.range_m()));
+    pub(crate) fn near<'p>(&'p self, fence: &'p Fence, margin_m: f64) -> impl Iterator<Item = &'p Client> {
+        let cells = fence
+            .shape
+            .iter()
+            .flat_map(move |shape| self.grid.cells_near(shape.cover(), fence.lead.range_m() + margin_m));
         cells.flat_map(|cell| self.in_cell(cell)).chain(self.near_without_fix(fence))
+    }
+
+    /// The clients within `radius_m`, the nearest first. In a great crowd some are left out.
+    pub(crate) fn nearest(&self, place: Point, radius_m: f64) -> Vec<Client> {
+        let cells = self.grid.cells_near(vec![Bounds::of(&[place])], radius_m).into_iter();
+        let tracks =
+            cells.flat_map(|cell| self.grid.in_cell(cell)).filter_map(|&slot| self.at(slot)).take(MOST_NEAR);
+        let mut near: Vec<_> =
+            tracks.map(|tracked| (place.distance_m(tracked.track.point()), &tracked.client)).collect();
+        near.retain(|(metres, _)| *metres <= radius_m);
+        near.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+        near.into_iter().map(|(_, client)| client.clone()).collect()
+    }
+
+    /// The recent fixes of these clients that have not been taken before.
+    pub(crate) fn take_recent<'c>(
+        &mut self,
+        clients: impl Iterator<Item = &'c Client>,
+        now: Time,
+    ) -> Vec<(Client, Vec<KeptFix>)> {
+        let mut after_ms = Map::default();
+        for client in clients {
+            after_ms.extend(
+                self.slots_of(client).filter_map(|slot| Some((slot, self.at(slot)?.recorded_until_ms))),
+            );
+        }
+        if after_ms.is_empty() {
+            return Vec::new();
+        }
+        let found = self.recent.of(&after_ms, now).into_iter();
+        let take = |(slot, fixes): (Slot, Vec<KeptFix>)| {
+            let tracked = self.at_mut(slot)?;
+            tracked.recorded_until_ms = fixes.iter().map(|fix| fix.0).max()?;
+            Some((tracked.client.clone(), fixes))
+        };
+        found.filter_map(take).collect()
+    }
+
+    /// Looks at the next part of the clients, and gives those that have newly been without a fix for as long as
+    /// `is_too_long` says. That is asked only after `least`.
+    pub(crate) fn sweep(
+        &mut self,
+        now: Time,
+        least: TimeDelta,
+        is_too_long: impl Fn(&Client, TimeDelta) -> bool,
+    ) -> Vec<Client> {
+        let start = if self.swept < self.slots.len() { self.swept } else { 0 };
+        self.swept = self.slots.len().min(start + SWEEP_PARTS + self.slots.len() / SWEEP_PARTS);
+        let mut silent = Vec::new();
+        // Only the node that took the last fix speaks of it, and so none does again after a restart.
+        let is_watched = |tracked: &&mut Tracked| {
+            tracked.is_latest && !tracked.is_silent && tracked.taken_at != Stamp::default()
+        };
+        for tracked in self.slots[start..self.swept].iter_mut().flatten().filter(is_watched) {
+            let silence = now - tracked.track.received();
+            tracked.is_silent = silence >= least && is_too_long(&tracked.client, silence);
+            silent.extend(tracked.is_silent.then(|| tracked.client.clone()));
+        }
+        silent
     }
 
     /// Those of them that their last fix does not show to be near.
@@ -413,6 +505,14 @@ impl Positions {
             }
         }
         positions
+    }
+}
+
+pub(crate) fn why_ignored(outcome: Outcome) -> &'static str {
+    match outcome {
+        Outcome::Unusable => "they are at 0,0",
+        Outcome::Suspect => "they jump further than any vehicle can",
+        _ => "they are older than the last, or only repeat it",
     }
 }
 

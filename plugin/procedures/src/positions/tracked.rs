@@ -63,6 +63,12 @@ pub(crate) struct Tracked {
     pub(super) interval_s: Option<u16>,
     /// No other device at the address has been heard since.
     pub(super) is_latest: bool,
+    /// How many of its last fixes in a row have been ignored.
+    pub(super) ignored: u8,
+    /// Its silence has been reported.
+    pub(super) is_silent: bool,
+    /// Recent fixes in its slot up to this time have been stored, or are those of an earlier client.
+    pub(super) recorded_until_ms: i64,
     pub(super) shortcut: Shortcut,
     pub(super) unsaved: bool,
     pub(super) was_ever_saved: bool,
@@ -83,6 +89,9 @@ impl Tracked {
             device: located.device,
             interval_s: None,
             is_latest: true,
+            ignored: 0,
+            is_silent: false,
+            recorded_until_ms: received.timestamp_millis() - 1,
             shortcut: Shortcut::None,
             unsaved: false,
             was_ever_saved: false,

@@ -3,7 +3,10 @@
 use std::{borrow::Cow, iter::once};
 
 use mcx_model::Id;
-use mcx_wire::{Service, Time, Uri, location::Report};
+use mcx_wire::{
+    Service, Time, Uri,
+    location::{Fix, Report},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Changed, Client, Filed, Fingerprints, Record, Version};
@@ -35,7 +38,14 @@ pub(crate) struct Alert {
     pub(crate) functional_alias: Option<Uri>,
     pub(crate) location: Option<Report>,
     pub(crate) criteria: Option<String>,
+    /// The criteria as the rules have made them. An alert of the first release has its own only.
+    pub(crate) scope: Option<String>,
+    pub(crate) rules: Option<Vec<Id>>,
     pub(crate) additional_information: Option<String>,
+    /// The caller of the API that raised it.
+    pub(crate) raised_by: Option<String>,
+    /// If it has superseded an alert, the first of those that have superseded each other.
+    pub(crate) first_alert: Option<Id>,
     pub(crate) fingerprint: Option<String>,
     /// The node that last changed it.
     pub(crate) node: Id,
@@ -49,7 +59,13 @@ pub(crate) struct Alert {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Cancellation {
-    /// Absent where an operator cancelled it.
+    /// The caller of the API that cancelled it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) actor: Option<String>,
+    /// It ends no alert but that of the user who sent it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) only_own: bool,
+    /// Absent where an operator cancelled it who stands for no user.
     pub(crate) by: Option<Id>,
     pub(crate) by_uri: Option<Uri>,
     pub(crate) functional_alias: Option<Uri>,
@@ -67,6 +83,20 @@ impl Alert {
 
     pub(crate) fn series(&self) -> Series {
         Series { group: self.group_uri.clone(), originator: self.originator_uri.clone() }
+    }
+
+    pub(crate) fn fix(&self) -> Option<Fix> {
+        self.location.as_ref()?.fix
+    }
+
+    /// What it has in common with the alerts that it has superseded.
+    pub(crate) fn chain(&self) -> &Id {
+        self.first_alert.as_ref().unwrap_or(&self.id)
+    }
+
+    pub(crate) fn set_scope(&mut self, scope: String, rules: impl IntoIterator<Item = Id>) {
+        self.scope = Some(scope);
+        self.rules = Some(Vec::from_iter(rules)).filter(|rules| !rules.is_empty());
     }
 
     pub(crate) fn raiser(&self) -> Option<Client> {
@@ -156,8 +186,15 @@ pub(crate) struct Delivery {
     pub(crate) group_uri: Uri,
     pub(crate) originator_uri: Uri,
     pub(crate) state: Progress,
-    /// When the client became due to hear what `state` is about.
+    /// When the client last became due to hear the alert, and when it first did if that was earlier.
     pub(crate) due_at: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) first_due_at: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) cancellation_due_at: Option<Time>,
+    /// Present for an ad hoc alert, whose group's ID need not show that it is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) is_adhoc: Option<bool>,
     /// The client's latest affiliation or restart that this delivery has taken into account.
     pub(crate) arrived: Option<Stamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -184,6 +221,9 @@ impl Delivery {
             originator_uri: alert.originator_uri.clone(),
             state,
             due_at,
+            first_due_at: None,
+            cancellation_due_at: None,
+            is_adhoc: alert.group.is_none().then_some(true),
             arrived: None,
             delivered_at: None,
             cancelled_at: None,
@@ -200,6 +240,11 @@ impl Delivery {
 
     pub(crate) fn series(&self) -> Series {
         Series { group: self.group_uri.clone(), originator: self.originator_uri.clone() }
+    }
+
+    /// Whether the alert is for the client at present.
+    pub(crate) fn is_addressed(&self) -> bool {
+        matches!(self.state, Progress::Pending | Progress::Delivered)
     }
 
     pub(crate) fn arrived(&self) -> Stamp {

@@ -161,6 +161,8 @@ pub(crate) enum Changed {
     SignOfLife(Client),
     /// The client has logged off, and so has forgotten all that it was told.
     LoggedOff(Client),
+    /// The client's fixes are being ignored, for this reason.
+    FixesIgnored(Client, &'static str),
     /// The client has started afresh.
     Restarted(Client),
     Affiliation {

@@ -195,7 +195,7 @@ impl World {
             let outcome = record.postgres.get("orders", &given.id).unwrap_or_default()["outcome"].take();
             require!(!outcome.is_null() || !given.must_be_answered, "no node carried out {}", given.id);
             let is_done = outcome.get("Ok").is_some();
-            if let (Order::CancelAlert { alert }, true) = (&given.order, is_done) {
+            if let (Order::CancelAlert { alert, .. }, true) = (&given.order, is_done) {
                 require!(
                     record.outstanding.iter().all(|other| text(other, "id") != &**alert),
                     "{} was confirmed, but its alert stands",

@@ -141,6 +141,8 @@ impl World {
             identities: identities(),
             peer_functions: Vec::new(),
             max_authorizations: 8,
+            incident_history_s: 0,
+            self_test: None,
         };
         let io = Io::new(self.time() + self.nodes[node].clock_error);
         let capacity = Capacity { write_queue: None, memory: 0 };
