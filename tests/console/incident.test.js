@@ -7,7 +7,7 @@ import { Lab, until } from "./lab.js";
 const MARKUP = '=1+1<img src=x onerror="document.title=1">';
 const ALERT_RED = [0xff, 0x5d, 0x5d];
 const SCREENS = { desk: [1440, 860], "tablet-wide": [1024, 768], "tablet-tall": [768, 1024] };
-/** On the valley line at km 3.7, and 400 m beside that. */
+/** On the valley line at km 3.6, and 400 m beside that. */
 const SCENE = "50.8794,4.43";
 const BESIDE = "50.8832,4.43";
 
@@ -89,7 +89,7 @@ describe("an incident in the console", () => {
     assert.equal(await page.title(), "1 ALERT · mcx console");
     await until("the sound to repeat", () => page.evaluate(() => window.tones > 4));
     const row = page.getByRole("article", { name: "Incident of train-4711" });
-    await row.getByText("line valley-line, km 3.7").waitFor();
+    await row.getByText("line valley-line, km 3.6").waitFor();
     await row.getByText("1 missed").waitFor();
     await row.getByRole("button").first().press("Enter");
     const panel = page.getByRole("complementary", { name: "Details" });
@@ -171,7 +171,7 @@ describe("an incident in the console", () => {
   onDuty("a refused alert rings until it has been seen", async (page) => {
     await assert.rejects(lab.act("controller", "alert", "--adhoc", "", "--at", SCENE));
     const refusals = page.getByRole("region", { name: "Refused alerts" });
-    await refusals.getByText(/controller at .*km 3.7: the user lacks the permission/).waitFor();
+    await refusals.getByText(/controller at .*km 3.6: the user lacks the permission/).waitFor();
     await page.evaluate(() => {
       OscillatorNode.prototype.stop = () => document.body.setAttribute("data-chimed", "");
     });

@@ -92,8 +92,9 @@ fn a_client_may_choose_the_group_id(w: &mut World) {
 fn cancelling_anothers_alert_needs_a_part_or_the_right(w: &mut World) {
     with_a_controller(w);
     w.user("eve", json!({"permissions": ["cancel-adhoc-group-emergency-alert-any-user"]}));
+    // Whoever cancels gets a receipt, beside what they get as a recipient.
     for (group, canceller, told) in
-        [("first", "bob", &["ann", "bob"][..]), ("second", "eve", &["ann", "bob", "eve"])]
+        [("first", "bob", &["ann", "bob", "bob"]), ("second", "eve", &["ann", "bob", "eve"])]
     {
         press(w, "ann", group, "user:bob", None).is(200);
         are_told(w, &["ann", "bob"], true);

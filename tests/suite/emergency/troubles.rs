@@ -39,9 +39,9 @@ fn a_failing_delivery_is_an_event(w: &mut World) {
 fn ignored_fixes_are_an_event(w: &mut World) {
     w.yard();
     w.report("bob", SCENE, "");
-    w.report("bob", north(500_000.0), "");
+    w.report("bob", (0.0, 0.0), "");
     let event = w.events("client.fixes_ignored", 1).remove(0);
-    assert!(event["user"] == "bob" && event["reason"].is_string(), "{event}");
+    assert!(event["user"] == "bob" && event["reason"] == "they are at 0,0", "{event}");
 }
 
 fn a_client_that_should_report_and_does_not_is_an_event(w: &mut World) {
