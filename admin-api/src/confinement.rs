@@ -10,6 +10,7 @@ use crate::{
 
 const OF_USER: &str = "t.\"user\" IN VISIBLE";
 const OF_AREA: &str = "t.follow->>'user' IS NULL OR t.follow->>'user' IN VISIBLE";
+const OF_OCCUPANT: &str = "t.\"user\" IN VISIBLE AND NOT EXISTS (SELECT FROM areas WHERE id = t.area AND follow->>'user' NOT IN VISIBLE)";
 const OF_ALERT: &str = "t.originator IN VISIBLE";
 
 /// For what lies under a path with an id: its noun, the rows that have such ids, and which of them may be seen.
@@ -32,7 +33,8 @@ pub fn condition(method: &Method, path: &str) -> Option<&'static str> {
         "/users" | "/groups/{id}/members" => "t.id IN VISIBLE",
         "/alerts" => OF_ALERT,
         "/areas" => OF_AREA,
-        "/positions" | "/clients" | "/affiliations" | "/activations" | "/occupants" | "/followed" => OF_USER,
+        "/positions" | "/clients" | "/affiliations" | "/activations" | "/followed" => OF_USER,
+        "/occupants" => OF_OCCUPANT,
         "/alerts/{id}/recipients" | "/alerts/{id}/missed" => OF_USER,
         "/me" | "/nodes" | "/base-map" | "/events" | "/events/stream" | "/areas/export" | "/areas/{id}" => {
             "true"

@@ -137,7 +137,9 @@ async fn between(
             AND (type = 'log.interrupted' OR ((cardinality($3) = 0 OR 'mcx.' || type ^@ ANY($3))
                 AND ($6 IS NULL OR data->>'user' = $6) AND ($7 IS NULL OR data->>'alert' = $7)
                 AND ($8 IS NULL OR CASE type WHEN 'configuration.changed' THEN coalesce(data->>'resource', 'lines') IN ('lines', 'areas')
-                    ELSE EXISTS (SELECT FROM users u WHERE u.id = (data->>'user') COLLATE \"C\" AND $8 ? organization) END)))
+                    ELSE EXISTS (SELECT FROM users u WHERE u.id = (data->>'user') COLLATE \"C\" AND $8 ? organization)
+                        AND NOT EXISTS (SELECT FROM areas a JOIN users u ON u.id = (a.follow->>'user') COLLATE \"C\"
+                            WHERE a.id = (data->>'area') COLLATE \"C\" AND NOT coalesce($8 ? organization, false)) END)))
         ORDER BY position {order} LIMIT {limit}"
     );
     let Wanted { types, user, alert, since, until, organizations } = wanted.clone();

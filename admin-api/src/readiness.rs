@@ -101,18 +101,32 @@ pub const CHECKS: &[Check] = &[
             AND NOT EXISTS (SELECT FROM functional_aliases f JOIN functional_alias_users u ON u.owner = f.id WHERE is_alias AND (uri LIKE pattern OR uri_key LIKE pattern))"#,
     },
     Check {
+        name: "rule-without-a-place",
+        severity: Severity::Warning,
+        is_static: true,
+        query: "SELECT '/alert-rules/' || id, format('alert rule %s addresses nobody by place, so no train near its alerts is warned', id)
+            FROM rules WHERE label IS NULL AND areas = '[]' AND reach_s IS NULL AND radius_m IS NULL
+            AND NOT EXISTS (SELECT FROM alert_rules other WHERE other.label IS NULL AND NOT other.fallback
+                AND (other.areas <> '[]' OR other.reach_s IS NOT NULL OR other.radius_m IS NOT NULL)
+                AND (other.initiating_areas = '[]' OR other.initiating_areas @> rules.initiating_areas))",
+    },
+    Check {
         name: "controller-off-duty",
         severity: Severity::Critical,
         is_static: false,
         query: "SELECT '/alert-rules/' || rule, format('nobody holds the alias %s, which alert rule %s addresses', name, rule) FROM participants WHERE is_alias
-            AND NOT EXISTS (SELECT FROM activations a JOIN functional_aliases f ON f.id = a.functional_alias WHERE uri LIKE pattern OR uri_key LIKE pattern)",
+            AND NOT EXISTS (SELECT FROM activations a JOIN functional_aliases f ON f.id = a.functional_alias WHERE uri LIKE pattern OR uri_key LIKE pattern)
+            UNION ALL SELECT '/alert-rules/' || rule, format('no client is bound to %s, whom alert rule %s addresses', name, rule)
+                FROM participants JOIN users u ON u.id = name COLLATE \"C\"
+                WHERE public_id IS NULL AND NOT EXISTS (SELECT FROM bindings b WHERE b.id > u.id || '/' AND b.id < u.id || '0')",
     },
     Check {
         name: "no-fallback-rule",
         severity: Severity::Warning,
         is_static: false,
-        query: "SELECT '/alert-rules', 'users may raise ad hoc alerts, but with no fallback rule one that has no position or matches nobody is refused'
-            WHERE NOT EXISTS (SELECT FROM alert_rules WHERE fallback) AND EXISTS (SELECT FROM users WHERE permissions ? 'activate-adhoc-group-emergency-alert')",
+        query: "SELECT '/alert-rules', format('users may raise ad hoc alerts in %s, but with no fallback rule one that has no position or matches nobody is refused', service)
+            FROM unnest(ARRAY['mcptt', 'mcdata', 'mcvideo']) service WHERE NOT EXISTS (SELECT FROM alert_rules WHERE fallback AND services ? service)
+            AND EXISTS (SELECT FROM users WHERE permissions ? 'activate-adhoc-group-emergency-alert' AND services ? service)",
     },
     Check {
         name: "no-node",

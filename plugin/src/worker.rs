@@ -88,8 +88,7 @@ fn decide(
     let is_trusted = || identity.is_some() || module.config.trusts(source);
     let classified =
         mcx_wire::classify(&parsed, &module.config.settings.identities).inspect_err(|(service, refusal)| {
-            // It cannot be read, so this is all there is to tell an alert by.
-            if parsed.method() == "MESSAGE" && String::from_utf8_lossy(parsed.body).contains("alert-ind") {
+            if parsed.method() == "MESSAGE" && may_be_an_alert(parsed.body) {
                 let asserted = || parsed.headers.uris("P-Asserted-Identity").next();
                 let sender = identity.map_or_else(asserted, sip::address).filter(|_| is_trusted());
                 report_refusal(
@@ -115,6 +114,13 @@ fn decide(
         attempt.into_iter().for_each(|attempt| report_refusal(module, attempt, &refusal));
         (service, refusal)
     })
+}
+
+/// For a body that cannot be read: it has an alert indicator, which is not plainly false.
+fn may_be_an_alert(body: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(body);
+    let indicator = text.split("alert-ind").skip(1).find(|rest| !rest.starts_with("-rcvd"));
+    indicator.and_then(|rest| rest.split("</").next()).is_some_and(|value| !value.contains("false"))
 }
 
 /// The core may route the test message back to a node, which then stands in for its recipient.

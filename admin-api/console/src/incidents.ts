@@ -35,26 +35,30 @@ export const incidents = computed(() => {
   return [...grouped.values()].flatMap((alerts) => incidentOf(alerts) ?? []).sort((a, b) => rank(a) - rank(b));
 });
 
-/** The time of the last refusal that was acknowledged. Each browser keeps its own. */
-const seenUntil = signal(Number(localStorage.getItem(SEEN_KEY)));
+/** The ids of the refusals that have been acknowledged. Each browser keeps its own. */
+const seen = signal(new Set(localStorage.getItem(SEEN_KEY)?.split(" ")));
+/** Counts this desk's acts, so that what shows them is read again. */
+export const actsDone = signal(0);
 
-export const unseenRefusals = computed(() =>
-  refusedAlerts.value.filter(({ time }) => Date.parse(time) > seenUntil.value),
-);
+export const unseenRefusals = computed(() => refusedAlerts.value.filter(({ id }) => !seen.value.has(id)));
 
 export function acknowledgeRefusals(): void {
-  seenUntil.value = Math.max(seenUntil.peek(), ...unseenRefusals.peek().map(({ time }) => Date.parse(time)));
-  localStorage.setItem(SEEN_KEY, String(seenUntil.value));
+  seen.value = new Set(refusedAlerts.peek().map(({ id }) => id));
+  localStorage.setItem(SEEN_KEY, [...seen.value].join(" "));
 }
 
+/** A refusal with no sender came from a source that is not trusted, which must not be able to ring every desk. */
 export const needsAttention = computed(
-  () => unseenRefusals.value.length > 0 || incidents.value.some(({ isUnacknowledged }) => isUnacknowledged),
+  () =>
+    unseenRefusals.value.some(({ data }) => data.user ?? data.address) ||
+    incidents.value.some(({ isUnacknowledged }) => isUnacknowledged),
 );
 
 export async function actOn(alert: Alert, action: string, body?: object): Promise<void> {
   try {
     await write("POST", `/alerts/${alert.id}/${action}`, body);
   } finally {
+    actsDone.value++;
     pollers.alerts.refresh();
   }
 }

@@ -107,6 +107,7 @@ export interface Alert extends OnLine {
   longitude: number | null;
   text: string | null;
   scope: string | null;
+  rules: string[];
   raised_at: string;
   ended_at: string | null;
   acknowledged_by: string | null;
@@ -140,6 +141,7 @@ export interface Report {
 }
 
 export interface CloudEvent {
+  id: string;
   type: string;
   time: string;
   sequence: string;

@@ -19,6 +19,27 @@ ALTER TABLE alerts ADD COLUMN first_alert name_id, ADD COLUMN scope text, ADD CO
 CREATE INDEX ON alerts (coalesce(first_alert, id));
 ALTER TABLE deliveries ADD COLUMN first_due_at timestamptz, ADD COLUMN cancellation_due_at timestamptz, ADD COLUMN is_adhoc boolean;
 
+-- A node that does not know these columns must not empty them when it writes a row again.
+CREATE FUNCTION keep_alert_columns() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    NEW.first_alert := coalesce(NEW.first_alert, OLD.first_alert);
+    NEW.scope := coalesce(NEW.scope, OLD.scope);
+    NEW.rules := coalesce(NEW.rules, OLD.rules);
+    NEW.raised_by := coalesce(NEW.raised_by, OLD.raised_by);
+    RETURN NEW;
+END $$;
+CREATE TRIGGER keep_columns BEFORE UPDATE ON alerts FOR EACH ROW EXECUTE FUNCTION keep_alert_columns();
+
+CREATE FUNCTION keep_delivery_columns() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    NEW.first_due_at := coalesce(NEW.first_due_at, OLD.first_due_at, OLD.due_at);
+    NEW.is_adhoc := coalesce(NEW.is_adhoc, OLD.is_adhoc);
+    RETURN NEW;
+END $$;
+CREATE TRIGGER keep_columns BEFORE UPDATE ON deliveries FOR EACH ROW
+    WHEN ((NEW.first_due_at IS NULL AND (OLD.first_due_at IS NOT NULL OR NEW.due_at > OLD.due_at)) OR (NEW.is_adhoc IS NULL AND OLD.is_adhoc))
+    EXECUTE FUNCTION keep_delivery_columns();
+
 -- Whom controllers have had told of a chain. The alerts themselves stay as they were raised.
 CREATE TABLE alert_amendments (
     id name_id PRIMARY KEY,
@@ -70,8 +91,9 @@ CREATE TABLE alert_misses (
     since timestamptz NOT NULL,
     -- NULL while it holds.
     until timestamptz,
-    PRIMARY KEY (alert, "user", reason)
+    PRIMARY KEY (alert, "user", reason, since)
 );
+CREATE UNIQUE INDEX ON alert_misses (alert, "user", reason) WHERE until IS NULL;
 CREATE INDEX ON alert_misses ("user");
 
 -- Many alerts may rest on one version of a large area, which is kept once.

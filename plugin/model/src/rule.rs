@@ -87,6 +87,8 @@ impl AlertRule {
         }
         let is_tied_down = self.label.is_some() || !self.initiating_areas.is_empty();
         require(!(self.fallback && is_tied_down), "fallback", "cannot go with label or initiating_areas")?;
+        let is_sure = !self.fallback || !self.participants.is_empty();
+        require(is_sure, "participants", "a fallback needs these, since an alert may have no position")?;
         let addresses_somebody = self.has_place() || !self.participants.is_empty();
         require(addresses_somebody, "participants", "give these, or areas, reach_s or radius_m")
     }

@@ -158,13 +158,10 @@ impl<'a> Addressing<'a> {
             .filter(|(_, rule)| !rule.fallback && is_asked_for(rule) && self.is_raised_in(rule))
             .collect();
         applying.iter().for_each(|(id, rule)| self.add_rule(id, rule));
-        if !applying.is_empty() {
-            return;
-        }
-        let has_fallback = self.fall_back();
+        let has_rule = !applying.is_empty() || self.fall_back();
         if is_frmcs && !self.scope().has_place() {
             self.add(&FRMCS_DEFAULT);
-        } else if !has_fallback && self.clauses.is_empty() {
+        } else if !has_rule && self.clauses.is_empty() {
             self.note_fault("no alert rule applies".into());
         }
     }

@@ -123,8 +123,12 @@ impl<'a> Audience<'a> {
         let distance_m = self.distance_m(&known);
         let outcome = match bound.iter().find_map(|address| self.why_told(&user.at(address))) {
             Some(reason) => Ok(reason),
-            None if self.is_meant(&user, &known) || distance_m.is_some_and(|metres| metres <= NEARBY_M) => {
-                Err(self.obstacle(&user, !bound.is_empty(), &known))
+            None if self.is_meant(&user, &known) => Err(self.obstacle(&user, !bound.is_empty(), &known)),
+            None if distance_m.is_some_and(|metres| metres <= NEARBY_M) => {
+                match self.obstacle(&user, !bound.is_empty(), &known) {
+                    Obstacle::NotAffiliated if self.draft.group.is_none() => Err(Obstacle::NotAddressed),
+                    obstacle => Err(obstacle),
+                }
             }
             None => return None,
         };

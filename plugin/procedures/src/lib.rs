@@ -102,6 +102,7 @@ mod fixtures;
 use std::collections::BTreeSet;
 
 pub use agenda::Work;
+pub use alerts::{split_clauses, split_term};
 pub use audience::{Concerned, Draft, Obstacle, Whereabouts};
 pub use change::{Change, Source, TABLES};
 pub use cluster::{Membership, Peer, Reach};

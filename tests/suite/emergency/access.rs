@@ -76,11 +76,14 @@ fn a_confined_token_learns_nothing_of_another_organisation_from_any_operation() 
     assert!(tried > 80 && telling > 15, "{tried} {telling}");
     assert_eq!(api.get(&format!("/alerts/{other_alert}")).unwrap()["state"], "outstanding");
     assert_eq!(columns(&confined.items("/positions").unwrap(), &["user"]), json!([["ann"]]));
+    assert_eq!(confined.call("POST", "/alerts/preview", &json!({"criteria": "own"})).unwrap().status, 200);
     let moved = json!({"items": [{"user": "rival", "latitude": 50, "longitude": 4}]});
     assert_eq!(confined.expect("POST", "/positions", &moved).unwrap()["accepted"], 0);
-    for (path, body) in
-        [("/areas/evaluate", json!({"user": "rival"})), ("/tokens", json!({"id": "wider", "role": "admin"}))]
-    {
+    for (path, body) in [
+        ("/areas/evaluate", json!({"user": "rival"})),
+        ("/alerts/preview", json!({"criteria": "other"})),
+        ("/tokens", json!({"id": "wider", "role": "admin"})),
+    ] {
         assert!(confined.call("POST", path, &body).unwrap().status >= 400, "{path}");
     }
 }

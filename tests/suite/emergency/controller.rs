@@ -40,7 +40,9 @@ fn a_controller_previews_raises_widens_narrows_adds_and_ends() {
     assert_eq!(act("recipients", json!({"user": "cy"})).status, 200);
     are_told(w, &["cy"], true);
     w.restart();
-    assert_eq!(act("criteria", json!({"criteria": "area:nowhere"})).body["field"], "criteria");
+    for mistyped in ["area:nowhere", "user:bbo"] {
+        assert_eq!(act("criteria", json!({"criteria": mistyped})).body["field"], "criteria");
+    }
     assert_eq!(act("criteria", json!({"criteria": "radius:500"})).status, 200);
     are_told(w, &["bob"], false);
     assert_eq!(act("end", Value::Null).body["cancelled_by"], "desk");
@@ -57,6 +59,8 @@ fn a_controllers_acts_leave_the_drivers_alert_as_it_was_and_merged_alerts_end_to
     w.user("desk", json!({}));
     let (desk, first) = (on_duty(w), ann_raises(w));
     let before = desk.get(&first).unwrap();
+    let moved = json!({"group": "yard", "originator": "ann", "latitude": 51, "longitude": 5});
+    assert_eq!(w.host().lab.client().call("POST", "/alerts", &moved).unwrap().status, 409);
     let second =
         desk.expect("POST", "/alerts", &json!({"group": "yard", "latitude": 51, "longitude": 5})).unwrap();
     w.hears("ann").says("calling-user-id", "sip:desk@mcx.example");
@@ -123,4 +127,15 @@ fn an_alert_lists_who_was_missed_and_why() {
     press(w, "ann", "pf", "radius:2000", Some(SCENE)).is(200);
     let missed = api.items(&format!("{}/missed?reason=no-position", path_of_alert(w, "ann"))).unwrap();
     assert_eq!(columns(&missed, &["user"]), json!([["cy"]]));
+
+    w.put("/functional-aliases/vacant", json!({"uri": "sip:vacant@mcx.example", "users": ["far"]}));
+    let new = json!({"originator": "cy", "criteria": "alias:sip:vacant@mcx.example", "latitude": north(1800.0).0, "longitude": SCENE.1});
+    api.expect("POST", "/alerts", &new).unwrap();
+    let alert = path_of_alert(w, "cy");
+    api.expect("POST", &format!("{alert}/recipients"), &json!({"user": "off"})).unwrap();
+    api.expect("POST", &format!("{alert}/end"), &Value::Null).unwrap();
+    assert_eq!(
+        columns(&api.items(&format!("{alert}/missed")).unwrap(), &["user", "reason"]),
+        json!([["eve", "not-addressed"], ["far", "alias-not-active"], ["off", "not-authorised"]])
+    );
 }

@@ -28,13 +28,25 @@ fn readiness_finds_what_would_fail_and_provisioning_warns_of_it() {
             ["members-without-the-right"],
             ["no-controller"],
             ["unknown-participant"],
+            ["rule-without-a-place"],
             ["controller-off-duty"]
         ])
     );
+    let unsure = api.call("PUT", "/alert-rules/f", &json!({"fallback": true, "reach_s": 120})).unwrap();
+    assert_eq!(unsure.body["field"], "participants");
     let line = "mcx_readiness_findings{check=\"members-without-the-right\",severity=\"critical\"} 1";
     becomes(json!(true), || {
         json!(api.send("GET", "/metrics", &[], &[]).unwrap().body.as_str().unwrap().contains(line))
     });
+    w.user("off", json!({"public_id": null, "permissions": ADHOC_RIGHTS, "services": ["mcptt"]}));
+    w.put(
+        "/alert-rules/r",
+        json!({"fallback": true, "reach_s": 60, "participants": ["off"], "services": ["mcvideo"]}),
+    );
+    Text(api.get("/readiness").unwrap().to_string())
+        .has("no client is bound to off")
+        .has("alerts in mcptt")
+        .lacks("mcdata");
     let outcome = w.host().lab.admin().arg("readiness").output().unwrap();
     assert_eq!(outcome.status.code(), Some(1));
     Text(String::from_utf8(outcome.stdout).unwrap()).has("members-without-the-right");

@@ -25,6 +25,15 @@ fn the_report_has_the_timeline_the_areas_as_they_were_and_the_positions_from_bef
     w.hears("ann");
     w.answers_are_on_record();
     assert_eq!(due_at(), first_due_at);
+    // That is what a node of an earlier release writes.
+    w.host()
+        .lab
+        .cluster
+        .connect()
+        .unwrap()
+        .batch_execute("UPDATE deliveries SET first_due_at = NULL, due_at = now()")
+        .unwrap();
+    assert_eq!(due_at(), first_due_at);
 
     let read = |format: &str| api.get(&format!("{alert}/report?format={format}")).unwrap();
     let report = read("json");

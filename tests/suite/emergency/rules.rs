@@ -72,6 +72,10 @@ fn the_frmcs_names_work_with_no_rule(w: &mut World) {
     are_told(w, &["ann", "bob"], true);
     press(w, "ann", "pf", "FRMCS_TargetParticipantList:sip:cy@mcx.example", Some(SCENE)).is(200);
     are_told(w, &["ann", "bob", "cy"], true);
+    // A rule that gives no place does not take the default away.
+    w.put("/alert-rules/desk", json!({"participants": ["desk"]}));
+    press(w, "ann", "pf", "FRMCS_InitiatorLocation", Some(SCENE)).is(200);
+    are_told(w, &["ann", "bob", "desk"], true);
 }
 
 fn a_client_may_choose_the_group_id(w: &mut World) {

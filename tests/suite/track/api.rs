@@ -86,6 +86,24 @@ fn sections_in_any_order_and_direction_make_one_line_with_its_jumps_and_gaps() {
 }
 
 #[test]
+fn shuffled_parts_keep_their_kilometres_and_a_line_that_loses_its_posts_is_warned_of() {
+    let lab = Temporary::up(Options::default()).unwrap();
+    let api = lab.client();
+    let mut feature = section("A", [10.0, 13.0], &[]);
+    let parts = [[0.0, 1000.0], [2000.0, 3000.0], [1000.0, 2000.0]]
+        .map(|ends| ends.map(|east| position((east, 0.0))));
+    feature["geometry"] = json!({"type": "MultiLineString", "coordinates": parts});
+    let import = |options: &str| {
+        let path = format!("/api/v1/lines/import?id_property=no&crs=EPSG:4326{options}");
+        api.send("POST", &path, &[], collection(std::slice::from_ref(&feature)).as_bytes()).unwrap().body["warnings"].to_string()
+    };
+    assert_eq!(import("&from_km_property=from&to_km_property=to"), "[]");
+    let found = api.get("/lines/A/locate?km=12.5").unwrap();
+    assert!((found["longitude"].as_f64().unwrap() - at((2500.0, 0.0)).1).abs() < 2e-5, "{found}");
+    Text(import("")).has("line A loses its kilometre posts");
+}
+
+#[test]
 fn the_command_takes_net_elements_with_their_relations_and_a_deleted_line_takes_its_connections() {
     let lab = Temporary::up(Options::default()).unwrap();
     let element = |id: &str, to: Place| json!({"type": "Feature", "properties": {"id": id}, "geometry": through(&[(0.0, 0.0), to])});

@@ -80,15 +80,16 @@ function ring(pen: CanvasRenderingContext2D, x: number, y: number, radius: numbe
 }
 
 /** Writes names under their marks, leaving out those that would cover an earlier one. */
-function label(pen: CanvasRenderingContext2D, marks: Mark[]): void {
+function label(pen: CanvasRenderingContext2D, marks: Mark[], ringed: Set<string>): void {
   Object.assign(pen, { font: FONT, textAlign: "center", lineWidth: 4, strokeStyle: BACKGROUND, fillStyle: "#e4ebf3" });
   const written: { x: number; y: number; half: number }[] = [];
-  for (const { x, y, position } of marks) {
+  for (const { key, x, y, position } of marks) {
     const half = pen.measureText(position.user).width / 2 + 3;
     if (written.some((other) => Math.abs(other.y - y) < 15 && Math.abs(other.x - x) < other.half + half)) continue;
     written.push({ x, y, half });
-    pen.strokeText(position.user, x, y + 33);
-    pen.fillText(position.user, x, y + 33);
+    const baseline = y + (ringed.has(key) ? 33 : 23);
+    pen.strokeText(position.user, x, baseline);
+    pen.fillText(position.user, x, baseline);
   }
 }
 
@@ -140,7 +141,11 @@ function paint(
     if (mark.key === chosen) ring(pen, mark.x, mark.y, 19, "#ffffff");
     draw(mark, 13);
   }
-  label(pen, (isSparse ? [...notable, ...ordinary] : notable).slice(0, 2 * MOST_LABELS));
+  label(
+    pen,
+    (isSparse ? [...notable, ...ordinary] : notable).slice(0, 2 * MOST_LABELS),
+    new Set(notable.map(({ key }) => key)),
+  );
 }
 
 export function clientLayer(): ImageLayer<ImageCanvas> {

@@ -33,7 +33,9 @@ function label(text: string, color: string, font: string): Text {
 
 function markOf(mark: KilometreMark): Feature {
   const image = new Circle({ radius: 2.5, fill: new Fill({ color: MARK }) });
-  return labelled(mark, new Style({ image, text: label(`km ${mark.km}`, MARK, "11px system-ui") }));
+  // Where there is no room for all, the roundest stay.
+  const zIndex = [10, 5, 1, 0.5].filter((step) => mark.km % step === 0).length;
+  return labelled(mark, new Style({ image, zIndex, text: label(`km ${mark.km}`, MARK, "11px system-ui") }));
 }
 
 async function marksInView(map: OlMap): Promise<KilometreMark[]> {

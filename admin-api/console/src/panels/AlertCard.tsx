@@ -4,7 +4,7 @@ import type { ComponentChildren, JSX } from "preact";
 import { useState } from "preact/hooks";
 import { all } from "../api";
 import { useAction, useLoaded } from "../hooks";
-import { actOn } from "../incidents";
+import { actOn, actsDone } from "../incidents";
 import { placeInWords } from "../map/places";
 import { may } from "../session";
 import type { Alert, Missed, Recipient } from "../types";
@@ -94,7 +94,7 @@ function Changes({ alert }: { alert: Alert }): JSX.Element {
 /** Its lists are read only while it is open. */
 export function AlertCard({ alert, startsOpen }: { alert: Alert; startsOpen: boolean }): JSX.Element {
   const [isOpen, setOpen] = useState(startsOpen);
-  const acts = { alert: alert.id, type: ACTS.map((act) => `mcx.alert.${act}`).join() };
+  const acts = { alert: alert.id, since: alert.raised_at, type: ACTS.map((act) => `mcx.alert.${act}`).join() };
   return (
     <article class="alert" aria-label={`Alert from ${alert.originator}`}>
       <details open={isOpen} onToggle={(event) => setOpen(event.currentTarget.open)}>
@@ -116,7 +116,7 @@ export function AlertCard({ alert, startsOpen }: { alert: Alert; startsOpen: boo
             />
             <Audience alert={alert} />
             {alert.state === "outstanding" && may("dispatcher") && <Changes alert={alert} />}
-            <Timeline title="What was done" filters={acts} version={alert} />
+            <Timeline title="What was done" filters={acts} version={actsDone.value} />
           </>
         )}
       </details>

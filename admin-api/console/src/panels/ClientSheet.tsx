@@ -1,7 +1,7 @@
 /** One client, and why it is or is not in each area, as the server judges it. */
 
 import type { JSX } from "preact";
-import { useEffect } from "preact/hooks";
+import { useEffect, useState } from "preact/hooks";
 import { all, get, query, serverNow, write } from "../api";
 import { areas, clock, positions } from "../feed";
 import { useAction, useLoaded } from "../hooks";
@@ -14,6 +14,7 @@ import { Facts, Failure, Sheet, Some } from "../widgets";
 import { age, distance, heading, kilometrePoint, reason, speed } from "../words";
 import { Timeline } from "./Timeline";
 
+const TIMELINE_MS = 12 * 3_600_000;
 const STAYS = {
   inside: "Inside, and meets every criterion",
   approaching: "On course to reach it, or estimated to have",
@@ -90,6 +91,7 @@ function Details({ client }: { client: Position }): JSX.Element {
   const { user, service, received_at } = client;
   const { data, failure } = useLoaded(() => read(client), [user, service], 2000);
   const [evaluation, affiliations, activations] = data ?? [];
+  const [since] = useState(() => new Date(serverNow() - TIMELINE_MS).toISOString());
   const action = useAction();
   const ask = async (): Promise<void> => {
     await write("POST", `/users/${user}/request-location`, { service });
@@ -128,7 +130,7 @@ function Details({ client }: { client: Position }): JSX.Element {
           {evaluation.areas > findings.length && <p class="quiet">The nearest of {evaluation.areas} areas.</p>}
         </>
       )}
-      <Timeline title="Timeline" filters={{ user }} />
+      <Timeline title="Timeline" filters={{ user, since }} />
     </Sheet>
   );
 }

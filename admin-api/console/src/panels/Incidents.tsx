@@ -31,6 +31,8 @@ export function Outcome({ alerts }: { alerts: Alert[] }): JSX.Element {
   if (sum(counted, "missed") > 0) return <span class="miss">{sum(counted, "missed")} missed</span>;
   if (counted.some(({ missed }) => missed === null)) return <span class="quiet">Not checked yet</span>;
   if (counted.some(({ delivered }) => delivered === 0)) return <span class="miss">Nobody was told</span>;
+  const isUnplaced = counted.some(({ rules, latitude }) => rules.length > 0 && latitude === null);
+  if (isUnplaced) return <span class="miss">Those near may be unwarned</span>;
   return <span class="heard">Nobody missed</span>;
 }
 

@@ -3,6 +3,7 @@
 use axum::{Extension, Json, extract::State, http::StatusCode};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use mcx_model::{Id, Invalid, Order, User};
+use mcx_procedures::{split_clauses, split_term};
 use sea_orm::{ConnectionTrait, DatabaseTransaction, TransactionTrait};
 use serde::Deserialize;
 use serde_json::json;
@@ -10,11 +11,12 @@ use utoipa::ToSchema;
 
 use super::{
     audience,
+    missed::review,
     view::{Alert, find, of_incident},
 };
 use crate::{
     access::Actor,
-    database::{LOCALLY, sql},
+    database::{LOCALLY, row, sql},
     error::{Problem, Result},
     event_log,
     extract::{Body, Path},
@@ -43,8 +45,20 @@ pub fn check_text(field: &str, text: Option<&str>) -> Result<(), Invalid> {
     check_length(field, text, LONGEST_TEXT)
 }
 
-pub fn check_criteria(criteria: Option<&str>) -> Result<(), Invalid> {
-    check_length("criteria", criteria, LONGEST_CRITERIA)
+/// Checks what the nodes do not: that each user exists, and that no term shows the caller where another organisation's user is.
+pub async fn check_criteria(app: &App, actor: &Actor, criteria: &str) -> Result<()> {
+    check_length("criteria", Some(criteria), LONGEST_CRITERIA)?;
+    let named = |wanted: &str| -> Vec<String> {
+        let terms = split_clauses(criteria).flatten().map(split_term);
+        terms.filter(|(kind, _)| *kind == wanted).map(|(_, id)| id.trim().to_owned()).collect()
+    };
+    let unknown = r#"SELECT to_json('there is no user ' || k) FROM unnest($1) k
+            WHERE NOT EXISTS (SELECT FROM users WHERE id = k COLLATE "C" AND ($3 = 'null' OR $3 ? organization))
+        UNION ALL SELECT to_json('there is no area ' || id) FROM areas a WHERE $3 <> 'null' AND id = ANY ($2) AND follow IS NOT NULL
+            AND NOT EXISTS (SELECT FROM users u WHERE u.id = (a.follow->>'user') COLLATE "C" AND $3 ? organization) LIMIT 1"#;
+    let values = [named("user").into(), named("area").into(), json!(actor.organizations).into()];
+    let why: Option<String> = row(&app.database, sql(unknown, values)).await?;
+    why.map_or(Ok(()), |why| Err(Invalid::new("criteria", why).into()))
 }
 
 /// One act of a controller. Acts take turns, so that two merges cannot make a circle.
@@ -167,6 +181,14 @@ pub async fn add_note(
     Ok(Json(alert))
 }
 
+/// After a change of whom it is for, who is missed is worked out at once, since the alert may end before the next review.
+async fn reviewed(app: &App, id: &Id) -> Result<Alert> {
+    if let Err(why) = review(app, &find(app, id).await?).await {
+        tracing::warn!("cannot work out who is missed by alert {id}: {why}");
+    }
+    find(app, id).await
+}
+
 async fn outstanding(app: &App, id: &Id) -> Result<Alert> {
     let alert = find(app, id).await?;
     let has_ended = Problem::new(StatusCode::CONFLICT, format!("alert {id} has been {}", alert.state));
@@ -200,7 +222,7 @@ pub async fn change_criteria(
     Path(id): Path<Id>,
     Body(NewCriteria { criteria }): Body<NewCriteria>,
 ) -> Result<Json<Alert>> {
-    check_criteria(Some(&criteria))?;
+    check_criteria(&app, &actor, &criteria).await?;
     let alert = outstanding(&app, &id).await?;
     let scope = audience::scope_of(&app, alert.service, &criteria, alert.stored.fix).await?;
     let scope = scope.map_err(|why| Invalid::new("criteria", why))?;
@@ -212,7 +234,7 @@ pub async fn change_criteria(
     act.transaction.execute_raw(sql(amend, [&*alert.stored.chain, &*id, &scope].map(Into::into))).await?;
     act.transaction.execute_raw(sql("SELECT keep_areas($1)", [(*id).into()])).await?;
     act.finish("criteria_changed", Some(&scope)).await?;
-    find(&app, &id).await.map(Json)
+    reviewed(&app, &id).await.map(Json)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -250,7 +272,7 @@ pub async fn add_recipient(
         return Err(refused(format!("{MOST_ADDED} have been added already")));
     }
     act.finish("recipient_added", Some(&user)).await?;
-    find(&app, &id).await.map(Json)
+    reviewed(&app, &id).await.map(Json)
 }
 
 #[derive(Deserialize, ToSchema)]

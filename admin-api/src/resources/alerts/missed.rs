@@ -30,7 +30,7 @@ const REST: u32 = 4;
 
 /// `silent`: it was sent, and has not been accepted. `unsent`: it is due, and no node has sent it yet. `not-affiliated`: a member
 /// who is not affiliated. `not-authorised`: no client is bound to the user. `wrong-service`: the user is heard in another service only.
-/// `no-position`: whether they are there is not known. `alias-not-active`: they may hold a controller's alias that nobody holds.
+/// `no-position`: whether they are there is not known. `alias-not-active`: they may hold an alias that is addressed, and that nobody holds.
 /// `not-a-member`, `not-addressed`: within 1 km, but not in the group, or not picked by the criteria.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -66,6 +66,7 @@ pub struct Missed {
     pub reason: MissReason,
     /// From the alert's place, when this was last looked at.
     pub distance_m: Option<f64>,
+    /// When it was first found.
     pub since: Option<DateTime<Utc>>,
     /// For `silent`, the last answer so far; 408 if there was none.
     pub last_status: Option<u16>,
@@ -85,8 +86,7 @@ pub async fn review(app: &App, alert: &Alert) -> Result<()> {
         Some(json!({"user": user, "reason": reason, "distance_m": distance_m}))
     };
     let misses: Vec<_> = found.users.into_iter().filter_map(miss).collect();
-    let controllers = found.alias_patterns.iter().filter(|_| !alert.rules.is_empty());
-    let controllers: Vec<String> = controllers.map(|pattern| like_pattern(pattern)).collect();
+    let aliases: Vec<String> = found.alias_patterns.iter().map(|pattern| like_pattern(pattern)).collect();
     let store = r#"
         WITH vacant AS (SELECT u."user" FROM unnest($3) pattern JOIN functional_aliases f ON f.uri LIKE pattern JOIN functional_alias_users u ON u.owner = f.id
                 WHERE NOT EXISTS (SELECT FROM activations a JOIN functional_aliases held ON held.id = a.functional_alias WHERE held.uri LIKE pattern AND a.service = $4)),
@@ -96,15 +96,15 @@ pub async fn review(app: &App, alert: &Alert) -> Result<()> {
                 JOIN users u ON u.id = m."user" COLLATE "C" WHERE u.id <> $5 ORDER BY u.id, rank),
             over AS (SELECT "user", reason FROM alert_misses WHERE alert = $1 AND until IS NULL EXCEPT SELECT "user", reason FROM found),
             sent AS (DELETE FROM alert_misses WHERE alert = $1 AND reason = 'unsent' AND ("user", reason) IN (TABLE over)),
-            ended AS (UPDATE alert_misses SET until = now() WHERE alert = $1 AND reason <> 'unsent' AND ("user", reason) IN (TABLE over)),
+            ended AS (UPDATE alert_misses SET until = now() WHERE alert = $1 AND until IS NULL AND reason <> 'unsent' AND ("user", reason) IN (TABLE over)),
             stored AS (INSERT INTO alert_misses AS m SELECT $1, "user", reason, distance_m, now() FROM found
-                ON CONFLICT (alert, "user", reason) DO UPDATE SET until = NULL, distance_m = excluded.distance_m
-                WHERE m.until IS NOT NULL OR abs(coalesce(m.distance_m, -1e9) - excluded.distance_m) > 50)
+                ON CONFLICT (alert, "user", reason) WHERE until IS NULL DO UPDATE SET distance_m = excluded.distance_m
+                WHERE abs(coalesce(m.distance_m, -1e9) - excluded.distance_m) > 50)
         UPDATE alert_reviews SET reviewed_at = now() WHERE alert = $1"#;
     let values = [
         id.clone(),
         json!(misses).into(),
-        controllers.into(),
+        aliases.into(),
         alert.service.names().name.into(),
         alert.originator.to_string().into(),
     ];

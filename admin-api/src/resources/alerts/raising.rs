@@ -2,7 +2,7 @@
 
 use axum::{Extension, Json, extract::State, http::StatusCode};
 use mcx_model::{AlertDetails, Group, Id, Invalid, Order, User};
-use mcx_procedures::{Concerned, Draft};
+use mcx_procedures::{Concerned, Draft, split_clauses, split_term};
 use mcx_wire::{Service, location::Fix};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     access::Actor,
+    database::{row, sql},
     error::{Problem, Result},
     extract::{Body, check_fix},
     orders,
@@ -48,7 +49,9 @@ impl NewAlert {
     /// Checks all but its criteria, and gives it with those as its scope.
     async fn draft(&self, app: &App, actor: &Actor) -> Result<Draft> {
         check_text("text", self.text.as_deref())?;
-        check_criteria(self.criteria.as_deref())?;
+        if let Some(criteria) = &self.criteria {
+            check_criteria(app, actor, criteria).await?;
+        }
         let fix = match (self.latitude, self.longitude) {
             (Some(latitude), Some(longitude)) => Some(Fix { latitude, longitude, ..Fix::default() }),
             (None, None) => self.middle_of_stretch(app).await?,
@@ -81,9 +84,10 @@ impl NewAlert {
     }
 
     async fn middle_of_stretch(&self, app: &App) -> Result<Option<Fix>> {
-        let mut terms = self.criteria.iter().flat_map(|criteria| criteria.split([',', '|']));
-        let Some(stretch) =
-            terms.find_map(|term| term.trim().strip_prefix("line:")?.parse::<mcx_model::Stretch>().ok())
+        let mut terms =
+            self.criteria.iter().flat_map(|criteria| split_clauses(criteria).flatten().map(split_term));
+        let Some(stretch) = terms
+            .find_map(|(kind, value)| value.parse::<mcx_model::Stretch>().ok().filter(|_| kind == "line"))
         else {
             return Ok(None);
         };
@@ -99,6 +103,19 @@ impl NewAlert {
     }
 }
 
+/// An alert in a user's name supersedes their own on that group, and must not move its place.
+async fn require_no_radios_alert(app: &App, originator: &Id, group: &Id, service: Service) -> Result<()> {
+    let query = r#"SELECT to_json(a.id) FROM alerts a WHERE ended_at IS NULL AND originator = $1 AND "group" = $2 AND service = $3
+        AND EXISTS (SELECT FROM alerts own WHERE coalesce(own.first_alert, own.id) = coalesce(a.first_alert, a.id) AND own.address IS NOT NULL) LIMIT 1"#;
+    let values = [&**originator, &**group, service.names().name].map(Into::into);
+    let Some(id) = row::<Id>(&app.database, sql(query, values)).await? else { return Ok(()) };
+    Err(Problem::about(
+        StatusCode::CONFLICT,
+        "latitude",
+        format!("alert {id} is from {originator}'s own radio, and keeps its place"),
+    ))
+}
+
 /// Raise an alert
 ///
 /// A group must allow emergency alerts. An ad hoc alert stands even if nobody matches yet. The originator's own permissions are not
@@ -112,6 +129,9 @@ pub async fn raise_alert(
     let Draft { service, originator, group, scope: criteria, fix } = new.draft(&app, &actor).await?;
     let originator = originator
         .ok_or_else(|| Invalid::new("originator", "is required, since this token stands for no user"))?;
+    if let (Some(group), Some(_)) = (&group, fix) {
+        require_no_radios_alert(&app, &originator, group, service).await?;
+    }
     let details = AlertDetails { actor: Some(actor.name.clone()), text: new.text, fix };
     let order = match group {
         Some(group) => Order::RaiseAlert { service, group, originator, details },

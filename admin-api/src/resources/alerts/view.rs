@@ -67,6 +67,8 @@ pub struct Alert {
     cancelling: u32,
     /// The users who are concerned and have not heard it. Null until that has first been worked out.
     missed: Option<u32>,
+    /// When it was last worked out.
+    missed_as_of: Option<DateTime<Utc>>,
     #[serde(skip_serializing)]
     #[schema(ignore)]
     pub stored: Stored,
@@ -116,6 +118,7 @@ listing!(pub Alerts = Listing {
             'in_charge', (SELECT coalesce("by", actor COLLATE "C") FROM alert_actions WHERE action = 'charge_taken'
                 AND alert = ANY (ARRAY(SELECT id FROM alerts_in(incident_of(t.chain)))) ORDER BY number DESC LIMIT 1),
             'missed', (SELECT (SELECT count(*) FROM missed_of(t.id)) FROM alert_reviews WHERE alert = t.id AND reviewed_at IS NOT NULL),
+            'missed_as_of', (SELECT reviewed_at FROM alert_reviews WHERE alert = t.id),
             'stored', jsonb_build_object('fix', t.fix, 'chain', t.chain, 'scope', t.scope, 'amendment', (SELECT to_jsonb(m) FROM alert_amendments m WHERE m.id = t.chain)))"#,
     filters: &[
         Filter::new("state", "By default `outstanding`. `open` adds those of the last 12 hours whose cancellation has not yet got through to everybody.",

@@ -18,13 +18,13 @@ const STRAY_FIX_M: f64 = 400.0;
 const REACH_WITHOUT_TRACK_MS: f64 = 44.4;
 
 /// The clauses of some criteria, each as its terms.
-pub(crate) fn split_clauses(text: &str) -> impl Iterator<Item = Vec<&str>> {
+pub fn split_clauses(text: &str) -> impl Iterator<Item = Vec<&str>> {
     let clauses = text.split('|');
     clauses.map(|clause| clause.split(',').map(str::trim).filter(|term| !term.is_empty()).collect())
 }
 
 /// A term's kind and its value. A bare word is an area, and a bare URI an alias.
-pub(crate) fn split_term(term: &str) -> (&str, &str) {
+pub fn split_term(term: &str) -> (&str, &str) {
     match term.split_once([':', '=']) {
         Some(("sip" | "sips" | "tel", _)) => ("alias", term),
         Some(parts) => parts,

@@ -13,9 +13,10 @@ use chrono::TimeDelta;
 use mcx_model::{Amendment, Id, User};
 use mcx_wire::{Service, Time, Uri};
 
+pub use self::criteria::{split_clauses, split_term};
 pub(crate) use self::{
     adhoc_group::{adhoc_group, is_adhoc_group},
-    criteria::{Belonging, Clause, Scope, split_clauses, split_term},
+    criteria::{Belonging, Clause, Scope},
 };
 use crate::{
     Ids, Map,

@@ -27,10 +27,11 @@ impl Controlling<'_> {
     pub(super) fn decide_adhoc(&mut self, request: &EmergencyRequest) -> Result<Response, Refusal> {
         let EmergencyRequest { from, info, .. } = request;
         let service = from.user().service;
-        let named = info
-            .request_uri
-            .clone()
-            .and_then(|group| self.alerts.targeted(service, &Target::Adhoc(group)).pop());
+        // Clients on two nodes may have chosen the same ID at once. Each then means its own alert.
+        let named = info.request_uri.clone().and_then(|group| {
+            let all = self.alerts.targeted(service, &Target::Adhoc(group));
+            all.into_iter().max_by_key(|alert| alert.originator == from.user().id)
+        });
         let group = match info.adhoc_alert_ind {
             Some(true) => self.raise_adhoc(request, named)?,
             _ => self.cancel_adhoc(request, named)?,
@@ -71,8 +72,9 @@ impl Controlling<'_> {
         }
         let has_part =
             self.deliveries.of(from.user()).any(|row| row.group_uri == group && row.is_addressed());
-        let only_own = !may_cancel_any && !has_part;
-        if only_own && alert.as_ref().is_some_and(|alert| alert.originator != from.user().id) {
+        let has_raised_it = alert.as_ref().is_some_and(|alert| alert.originator == from.user().id);
+        let only_own = has_raised_it || (!may_cancel_any && !has_part);
+        if only_own && alert.is_some() && !has_raised_it {
             return Err(self.deny_adhoc(true, "the user has no part in the alert"));
         }
         self.withdraw(

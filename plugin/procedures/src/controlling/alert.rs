@@ -214,6 +214,9 @@ impl Controlling<'_> {
     ) {
         let EmergencyRequest { from, info, .. } = request;
         for alert in self.alerts.targeted(from.user().service, &target) {
+            if cancellation.only_own && alert.originator != from.user().id {
+                continue;
+            }
             self.alerts.cancel(self.step, &alert, cancellation.clone());
             // The receipt names one device. Another at its address may have raised this alert or an earlier one.
             let is_from_other_device = |raised: &Arc<Alert>| {

@@ -108,7 +108,7 @@ pub fn place_of(alert: &Alert) -> Option<String> {
         .map(|(latitude, longitude)| format!("{latitude:.5}, {longitude:.5}")))
 }
 
-/// Reads the lists of one report. In a query, `$1` is its alerts, and the table `hidden` has the users whom the caller may not see.
+/// Reads the lists of one report. In a query, `$1` is its alerts, and the caller may see everybody if `$2` is null, and else the users in the table `visible`.
 struct Reader<'a> {
     app: &'a App,
     alerts: sea_orm::Value,
@@ -119,7 +119,7 @@ struct Reader<'a> {
 impl Reader<'_> {
     async fn read<T: DeserializeOwned>(&mut self, query: &str, more: &[DateTime<Utc>]) -> Result<Vec<T>> {
         let query = format!(
-            "WITH hidden AS (SELECT id FROM users WHERE $2 <> 'null' AND NOT coalesce($2 ? organization, false)) {query} LIMIT {}",
+            "WITH visible AS (SELECT id FROM users WHERE $2 <> 'null' AND $2 ? organization) {query} LIMIT {}",
             MOST_ROWS + 1
         );
         let values = [self.alerts.clone(), self.organizations.clone().into()]
@@ -144,17 +144,17 @@ impl IncidentReport {
         let ids = array(alerts.iter().map(|alert| &alert.id));
         let mut reader = Reader { app, alerts: ids, organizations: json!(organizations), is_complete: true };
         let recipients = format!(
-            r#"SELECT {} FROM deliveries t WHERE alert = ANY ($1) AND "user" NOT IN (TABLE hidden) ORDER BY alert, "user", address"#,
+            r#"SELECT {} FROM deliveries t WHERE alert = ANY ($1) AND ($2 = 'null' OR "user" IN (TABLE visible)) ORDER BY alert, "user", address"#,
             Recipients::LIST.item
         );
         let missed = r#"SELECT to_json(m) FROM (SELECT alert, "user", reason, distance_m, since, until FROM alert_misses WHERE alert = ANY ($1) AND until IS NOT NULL
             UNION ALL SELECT k, "user", reason, distance_m, since, NULL FROM unnest($1) k, missed_of(k)) m
-            WHERE "user" NOT IN (TABLE hidden) ORDER BY since, "user""#;
+            WHERE $2 = 'null' OR "user" IN (TABLE visible) ORDER BY since, "user""#;
         let acts = r#"SELECT json_build_object('time', time, 'what', action, 'alert', alert, 'user', "by", 'actor', actor, 'detail', text)
-            FROM alert_actions WHERE alert = ANY ($1) AND NOT (action = 'recipient_added' AND text IN (TABLE hidden)) ORDER BY number"#;
+            FROM alert_actions WHERE alert = ANY ($1) AND ($2 = 'null' OR action <> 'recipient_added' OR text IN (TABLE visible)) ORDER BY number"#;
         let areas = "SELECT json_build_object('id', area, 'definition', definition) FROM area_versions
             JOIN (SELECT DISTINCT area, digest FROM alert_areas WHERE alert = ANY ($1)) kept USING (digest)
-            WHERE coalesce(definition->'follow'->>'user', '') NOT IN (TABLE hidden) ORDER BY area";
+            WHERE $2 = 'null' OR definition->'follow'->>'user' IS NULL OR definition->'follow'->>'user' IN (TABLE visible) ORDER BY area";
         let mut report = Self {
             recipients: reader.read(&recipients, &[]).await?,
             missed: reader.read(missed, &[]).await?,
@@ -235,11 +235,11 @@ async fn positions(
     let until = alerts.iter().map(|alert| alert.ended_at.unwrap_or(now)).max().unwrap_or(now) + AFTER;
     let query = r#", kept AS (SELECT * FROM incident_positions WHERE until >= $3 AND since <= $4),
         concerned AS (SELECT "user" FROM kept WHERE alerts ?| $1 UNION SELECT "user" FROM deliveries WHERE alert = ANY ($1)
-            UNION SELECT "user" FROM alert_misses WHERE alert = ANY ($1) UNION SELECT originator FROM alerts WHERE id = ANY ($1) EXCEPT TABLE hidden)
+            UNION SELECT "user" FROM alert_misses WHERE alert = ANY ($1) UNION SELECT originator FROM alerts WHERE id = ANY ($1))
         SELECT DISTINCT ON ("user", time, service) json_build_object('user', "user", 'service', service, 'time', time,
             'latitude', fix->1, 'longitude', fix->2, 'speed_kmh', fix->3, 'heading_deg', fix->4)
         FROM kept JOIN concerned USING ("user") JOIN users u ON u.id = "user", jsonb_array_elements(fixes) fix, to_timestamp((fix->>0)::numeric / 1000) AS t (time)
-        WHERE time BETWEEN $3 AND $4 ORDER BY "user", time, service"#;
+        WHERE time BETWEEN $3 AND $4 AND ($2 = 'null' OR u.id IN (TABLE visible)) ORDER BY "user", time, service"#;
     let mut positions: Vec<KeptPosition> = reader.read(query, &[since, until]).await?;
     let network = reader.app.railway.network(&reader.app.database).await?;
     for position in &mut positions {
