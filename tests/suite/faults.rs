@@ -285,6 +285,10 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
+    DROP FUNCTION missed_of, keep_areas, keep_areas_of_new_alerts, alerts_in, incident_of, keep_alert_columns, keep_delivery_columns CASCADE;
+    DROP TABLE alert_rules, alert_amendments, alert_merges, alert_actions, alert_reviews, alert_misses, area_versions, alert_areas, incident_positions;
+    ALTER TABLE tokens DROP \"user\", DROP organizations;
+    ALTER TABLE audit_log DROP changes;
     DROP TABLE ground_positions, area_sources, deletions, withdrawals, doubts, event_histories;
     DROP FUNCTION history, events_after;
     ALTER TABLE webhooks DROP gone_at, DROP previous_secret, DROP previous_secret_until;
@@ -295,8 +299,8 @@ const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE versi
     ALTER TABLE anchors DROP lost_aliases, DROP other_devices;
     ALTER TABLE clients DROP authorised, DROP taken_at, DROP taken_from, DROP cell;
     ALTER TABLE bindings DROP registration, DROP started;
-    ALTER TABLE alerts DROP client_id;
-    ALTER TABLE deliveries DROP arrived;
+    ALTER TABLE alerts DROP client_id, DROP first_alert, DROP scope, DROP rules, DROP raised_by;
+    ALTER TABLE deliveries DROP arrived, DROP first_due_at, DROP cancellation_due_at, DROP is_adhoc;
     ALTER TABLE publications DROP fingerprints;
     ALTER TABLE affiliations DROP joined;
     ALTER TABLE area_states DROP started;

@@ -297,7 +297,10 @@ fn oidc_takes_rs256_follows_a_rotated_key_and_refuses_other_signatures() {
         Api::new(&lab.api, &token).call("GET", "/me", &Value::Null).unwrap()
     };
     const LATER: u64 = 4_000_000_000;
-    assert_eq!(me(Algorithm::RS256, &first, LATER).body, json!({"name": "oidc:s", "role": "dispatcher"}));
+    assert_eq!(
+        me(Algorithm::RS256, &first, LATER).body,
+        json!({"name": "oidc:s", "role": "dispatcher", "user": null, "organizations": null})
+    );
     let public = EncodingKey::from_secret(&fs::read(&jwks).unwrap()).unwrap();
     let refused = [
         me(Algorithm::RS256, &second, LATER),

@@ -2,8 +2,8 @@
 
 use super::*;
 
-/// The other company's user, and the start of their latitude.
-const SECRETS: [&str; 2] = ["rival", "50.007"];
+/// The other company's user, and the start of their latitude in a field and in a geometry.
+const SECRETS: [&str; 3] = ["rival", "\"latitude\":50.007", ",50.007"];
 
 /// Ann and the rival are on one group, near each other, and each has an alert, an alias and an area that follows them.
 /// Gives the ids of their alerts.

@@ -113,7 +113,9 @@ fn participant_lists_go_to_those_entitled(w: &mut World) {
     with_a_controller(w);
     w.user("desk", json!({"permissions": ["receive-adhoc-group-emergency-alert-participants"]}));
     press(w, "ann", "pf", "user:desk, user:bob", None).is(200);
-    are_told(w, &["ann", "bob", "desk"], true);
+    for name in ["ann", "bob", "desk"] {
+        w.hears(name).says("adhoc-alert-ind", "true");
+    }
     w.lets_pass(3.0);
     w.hears("desk")
         .has("adhoc-alert-participant-list")
