@@ -55,7 +55,7 @@ say "fresh: a first alert on $(kamailio -v | sed -n 1p), $(psql -V)"
 # From here on the commands must find the database by themselves.
 unset MCX_DATABASE_URL
 follow "A first alert" 1
-await "the node to have the areas" bash -c 'kamcmd mcx.status | grep -F "areas: 2"'
+await "the node to have the areas" bash -c 'kamcmd mcx.status | grep -F "areas: 3"'
 follow "A first alert" 2
 await "the controller" grep -F "sip:valley@mcx.example affiliated" "$work/log/manual.log"
 follow "A first alert" 3
