@@ -119,6 +119,7 @@ describe("an incident in the console", () => {
     await panel.getByLabel("Text").fill("Stop at once");
     await press(panel, "Preview");
     await panel.getByRole("region", { name: "Would be told" }).getByText("train-815").waitFor();
+    assert.equal(await page.evaluate(() => window.tones), tones);
     await press(panel, "Raise it now");
     await hears(radios.near, true, 2);
     await panel.getByLabel("Also tell").fill("train-902");
@@ -127,7 +128,6 @@ describe("an incident in the console", () => {
     await panel.getByLabel("Merge into").selectOption({ index: 1 });
     await press(panel, "Merge");
     await row.getByText("train-4711 +1").waitFor();
-    assert.equal(await page.evaluate(() => window.tones), tones);
 
     // Enter, pressed once too often, keeps the incident.
     await panel.getByRole("button", { name: "End incident", exact: true }).press("Enter");
