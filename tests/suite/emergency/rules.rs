@@ -6,8 +6,7 @@ scenarios!(
     both:
         the_rules_for_the_place_say_who_is_addressed,
         with_a_fallback_rule_the_controller_hears_whatever_is_wrong,
-        participant_lists_go_to_those_entitled;
-    pure:
+        participant_lists_go_to_those_entitled,
         the_frmcs_names_work_with_no_rule,
         a_client_may_choose_the_group_id,
         cancelling_anothers_alert_needs_a_part_or_the_right
