@@ -245,7 +245,7 @@ fn the_reference_geodata_imports() {
     }
 }
 
-fn mint(api: &Api, token: Value) -> Api {
+pub fn mint(api: &Api, token: Value) -> Api {
     Api::new(&api.url, api.expect("POST", "/tokens", &token).unwrap()["token"].as_str().unwrap())
 }
 

@@ -11,6 +11,7 @@ use mcx_tools::{Api, wait_until};
 use serde_json::{Value, json};
 
 use crate::{
+    api::mint,
     messages::{ICSI, RAISE, client_id, info, location},
     world::{PATIENCE, Text, World},
 };
@@ -72,10 +73,6 @@ fn path_of_alert(w: &mut World, originator: &str) -> String {
     w.barrier();
     let alerts = w.host().lab.client().items(&format!("/alerts?originator={originator}")).unwrap();
     format!("/alerts/{}", alerts.last().unwrap()["id"].as_str().unwrap())
-}
-
-fn mint(api: &Api, token: Value) -> Api {
-    Api::new(&api.url, api.expect("POST", "/tokens", &token).unwrap()["token"].as_str().unwrap())
 }
 
 /// These fields of each item.
