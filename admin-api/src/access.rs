@@ -81,7 +81,7 @@ pub async fn authenticate(app: &App, headers: &HeaderMap) -> Result<Actor> {
 /// By id or by MC ID.
 async fn user_called(app: &App, name: &str) -> Result<Option<Id>> {
     let key = name.parse::<mcx_wire::Uri>().map(|uri| uri.key().into_owned()).unwrap_or_default();
-    let query = "SELECT to_json(id) FROM users WHERE id = $1 OR mc_id_key = $2 ORDER BY id = $1";
+    let query = "SELECT to_json(id) FROM users WHERE id = $1 OR mc_id_key = $2 OR mcdata_id_key = $2 OR mcvideo_id_key = $2 ORDER BY id = $1";
     row(&app.database, sql(query, [comparable(name).into(), key.into()])).await
 }
 
@@ -89,7 +89,7 @@ fn refused(why: &str) -> Problem {
     Problem::new(StatusCode::UNAUTHORIZED, why)
 }
 
-fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+pub fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }

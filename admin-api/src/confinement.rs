@@ -33,7 +33,9 @@ pub fn condition(method: &Method, path: &str) -> Option<&'static str> {
         "/users" | "/groups/{id}/members" => "t.id IN VISIBLE",
         "/alerts" => OF_ALERT,
         "/areas" => OF_AREA,
-        "/positions" | "/clients" | "/affiliations" | "/activations" | "/followed" => OF_USER,
+        "/positions" | "/clients" | "/affiliations" | "/activations" | "/alias-bindings" | "/followed" => {
+            OF_USER
+        }
         "/occupants" => OF_OCCUPANT,
         "/alerts/{id}/recipients" | "/alerts/{id}/missed" => OF_USER,
         "/me" | "/nodes" | "/base-map" | "/events" | "/events/stream" | "/areas/export" | "/areas/{id}" => {

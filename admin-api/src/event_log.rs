@@ -102,6 +102,7 @@ pub const TYPES: &[&str] = &[
     "mcx.affiliation.removed",
     "mcx.alias.activated",
     "mcx.alias.deactivated",
+    "mcx.alias.refused",
     "mcx.client.silent",
     "mcx.client.fixes_ignored",
     "mcx.self_test.failed",

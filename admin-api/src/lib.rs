@@ -26,6 +26,8 @@ mod role;
 
 mod settings;
 
+mod token_keys;
+
 mod oidc;
 
 mod mirror;
@@ -48,6 +50,8 @@ mod provisioning;
 mod resources;
 
 mod console;
+
+mod documents;
 
 mod monitoring;
 

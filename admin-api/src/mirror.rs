@@ -20,7 +20,7 @@ pub struct Mirror {
 impl Mirror {
     pub fn new(now: Time) -> Self {
         let psi = |name: &str| format!("sip:{name}@mirror.invalid").parse().expect("it is a URI");
-        let identities = Identities { participating: psi("pf"), controlling: Some(psi("cf")) };
+        let identities = Identities::new(psi("pf"), Some(psi("cf")));
         let node = "mirror".parse().expect("it is an id");
         let settings = Settings::new(node, identities);
         Self { server: Server::new(settings, 0, now), versions: HashMap::new() }

@@ -1,32 +1,25 @@
 //! The bearer tokens of an OpenID Connect provider, and the roles that they give.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use anyhow::Context;
 use axum::http::StatusCode;
-use mcx_jwt::{
-    UnknownKey, Verifier,
-    issuer::{Issuer, LEAST_INTERVAL, REFRESH},
-};
+use mcx_jwt::{Verifier, issuer::Issuer};
 use serde_json::Value;
-use tokio::sync::Mutex;
 
 use crate::{
     error::{Problem, Result},
     listing::comparable,
     role::Role,
     settings::{RoleMapping, Settings},
+    token_keys::TokenKeys,
 };
 
 /// These are one text with spaces between its names (RFC 8693 §4.2).
 const SCOPE_CLAIMS: [&str; 2] = ["scope", "scp"];
 
 pub struct Provider {
-    verifier: Verifier,
-    /// Absent if the keys are in a file.
-    issuer: Option<Issuer>,
-    /// It is held during a fetch.
-    last_fetch: Mutex<Option<Fetch>>,
+    keys: Arc<TokenKeys>,
     roles_claim: String,
     user_claim: String,
     organizations_claim: Option<String>,
@@ -44,15 +37,9 @@ pub struct Holder {
     pub organizations: Option<Vec<String>>,
 }
 
-#[derive(Clone, Copy)]
-struct Fetch {
-    ended: Instant,
-    has_worked: bool,
-}
-
 impl Provider {
     /// `None` if the settings name none. Keys that come from the issuer are kept up to date from now on.
-    pub fn start(settings: &Settings) -> anyhow::Result<Option<Arc<Self>>> {
+    pub fn start(settings: &Settings) -> anyhow::Result<Option<Self>> {
         let (Some(name), Some(audience)) = (&settings.oidc_issuer, &settings.oidc_audience) else {
             if settings.oidc_issuer.is_some() {
                 tracing::warn!("no OIDC token is accepted without --oidc-audience");
@@ -76,63 +63,13 @@ impl Provider {
         let (roles_claim, mapping) = (settings.oidc_roles_claim.clone(), settings.oidc_role.clone());
         let (user_claim, organizations_claim) =
             (settings.oidc_user_claim.clone(), settings.oidc_organizations_claim.clone());
-        let provider = Arc::new(Self {
-            verifier,
-            issuer,
-            last_fetch: Mutex::default(),
-            roles_claim,
-            user_claim,
-            organizations_claim,
-            mapping,
-        });
-        let refreshed = provider.clone();
-        tokio::spawn(async move {
-            loop {
-                let has_worked = refreshed.fetch_keys(Instant::now()).await;
-                tokio::time::sleep(if has_worked { REFRESH } else { LEAST_INTERVAL }).await;
-            }
-        });
-        Ok(Some(provider))
+        let keys = TokenKeys::start(verifier, issuer);
+        Ok(Some(Self { keys, roles_claim, user_claim, organizations_claim, mapping }))
     }
 
-    /// Makes sure that the keys are no older than `since`, and says whether that has worked. Callers share a fetch.
-    async fn fetch_keys(&self, since: Instant) -> bool {
-        let Some(issuer) = self.issuer.clone() else { return true };
-        let mut last = self.last_fetch.lock().await;
-        if let Some(fetch) = *last {
-            if fetch.ended > since {
-                return fetch.has_worked;
-            }
-            tokio::time::sleep(LEAST_INTERVAL.saturating_sub(fetch.ended.elapsed())).await;
-        }
-        let fetched = tokio::task::spawn_blocking(move || issuer.fetch_keys()).await;
-        let result =
-            fetched.context("the fetch broke off").flatten().and_then(|keys| self.verifier.set_keys(&keys));
-        match (&result, last.is_none_or(|fetch| fetch.has_worked)) {
-            (Err(why), true) => {
-                tracing::error!("cannot fetch the provider's keys, so the last ones stay: {why:#}")
-            }
-            (Ok(()), false) => tracing::warn!("can fetch the provider's keys again"),
-            _ => {}
-        }
-        *last = Some(Fetch { ended: Instant::now(), has_worked: result.is_ok() });
-        result.is_ok()
-    }
-
-    pub async fn holder(self: &Arc<Self>, token: &str) -> Result<Holder> {
-        let mut claims = self.verifier.claims(token);
-        if self.issuer.is_some() && claims.as_ref().is_err_and(|why| why.is::<UnknownKey>()) {
-            // In a task of its own, so that a caller who hangs up cannot make the fetches more frequent.
-            let provider = self.clone();
-            let fetch = tokio::spawn(async move { provider.fetch_keys(Instant::now()).await });
-            if !fetch.await.map_err(Problem::internal)? {
-                let why = "the token's key is not known, and the provider's keys cannot be fetched";
-                return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
-            }
-            claims = self.verifier.claims(token);
-        }
+    pub async fn holder(&self, token: &str) -> Result<Holder> {
         let refused = |why: String| Problem::new(StatusCode::UNAUTHORIZED, why);
-        let claims = claims.map_err(|why| refused(format!("the token is not accepted: {why}")))?;
+        let claims = self.keys.claims(token).await?;
         let is_scope = SCOPE_CLAIMS.contains(&self.roles_claim.as_str());
         let role = claim(&claims, &self.roles_claim)
             .and_then(|listed| highest_role(listed, is_scope, &self.mapping));

@@ -61,7 +61,11 @@ pub const CHECKS: &[Check] = &[
         severity: Severity::Critical,
         is_static: true,
         query: "SELECT '/areas/' || first_area, format('alert area %s is on group %s, which allows no emergency alerts', first_area, id)
-            FROM alert_groups WHERE NOT emergency_alerts OR preconfigured_group_use_only",
+            FROM alert_groups WHERE NOT emergency_alerts OR preconfigured_group_use_only OR disabled
+            UNION ALL SELECT '/areas/' || min(a.id), format('alert area %s serves %s, in which group %s allows no emergency alerts', min(a.id), s, g.id)
+            FROM alert_groups g JOIN areas a ON a.\"group\" = g.id AND kind = 'emergency-alert' AND coalesce(valid_until > now(), true),
+                jsonb_array_elements_text(a.services) s
+            WHERE g.services ? s AND NOT g.alert_services ? s GROUP BY g.id, s",
     },
     Check {
         name: "members-without-the-right",

@@ -1,13 +1,13 @@
 //! Puts the routes and their layers together, and serves them.
 
-use std::time::Duration;
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::Context;
 use axum::{
     Json, Router, extract::DefaultBodyLimit, middleware::from_fn_with_state, response::IntoResponse,
     routing::get,
 };
-use axum_server::tls_rustls::RustlsConfig;
+use axum_server::{Handle, tls_rustls::RustlsConfig};
 use sea_orm::DatabaseConnection;
 use tokio::signal::unix::{SignalKind, signal};
 use tower::ServiceBuilder;
@@ -15,7 +15,7 @@ use tower_http::catch_panic::CatchPanicLayer;
 use utoipa_swagger_ui::SwaggerUi;
 
 use crate::{
-    console,
+    console, documents,
     error::Problem,
     layers::{self, BASE},
     monitoring, openapi,
@@ -55,42 +55,82 @@ pub async fn serve(database: DatabaseConnection, settings: Settings) -> anyhow::
     tokio::spawn(alerts::missed::keep_reviewing(app.clone()));
     tokio::spawn(audit::prune(app.clone()));
 
-    let (handle, listen) = (axum_server::Handle::new(), app.settings.listen);
+    let handle = Handle::new();
     let (mut terminate, mut interrupt, stopper) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, handle.clone());
+    let documents_handle = Handle::new();
+    let documents_stopper = documents_handle.clone();
     tokio::spawn(async move {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         // Event streams never end by themselves.
-        stopper.graceful_shutdown(Some(Duration::from_secs(2)));
+        [stopper, documents_stopper]
+            .iter()
+            .for_each(|handle| handle.graceful_shutdown(Some(Duration::from_secs(2))));
     });
-    let server =
-        axum_server::bind(listen).acceptor(axum_server::accept::NoDelayAcceptor::new()).handle(handle);
-    let service = router(&app).into_make_service();
-    let served = if let Some((chain, key)) = app.settings.tls_cert.clone().zip(app.settings.tls_key.clone()) {
-        let tls =
-            RustlsConfig::from_pem_file(&chain, &key).await.context("cannot use --tls-cert and --tls-key")?;
-        let (mut hangup, current) = (signal(SignalKind::hangup())?, tls.clone());
-        tokio::spawn(async move {
-            while hangup.recv().await.is_some() {
-                let _ = current
-                    .reload_from_pem_file(&chain, &key)
-                    .await
-                    .inspect_err(|error| tracing::error!("keeping the earlier certificate: {error}"));
-            }
-        });
-        tracing::info!("serving on https://{listen}");
-        server
-            .map(|plain| axum_server::tls_rustls::RustlsAcceptor::new(tls).acceptor(plain))
-            .serve(service)
-            .await
-    } else {
-        if !listen.ip().is_loopback() {
-            tracing::warn!(
-                "tokens cross the network in the clear; set --tls-cert, or put a proxy with TLS in front"
-            );
-        }
-        tracing::info!("serving on http://{listen}");
-        server.serve(service).await
+    let (settings, options) = (&app.settings, &app.settings.documents);
+    let api = Listener {
+        address: settings.listen,
+        tls: settings.tls_cert.clone().zip(settings.tls_key.clone()),
+        option_prefix: "--",
     };
-    served.with_context(|| format!("cannot serve on {listen}"))
+    let documents = match options.documents_listen {
+        Some(address) => {
+            let tls = options.documents_tls_cert.clone().zip(options.documents_tls_key.clone());
+            Some((
+                Listener { address, tls, option_prefix: "--documents-" },
+                documents::router(&app, address).await?,
+            ))
+        }
+        None => None,
+    };
+    let documents = async {
+        let Some((listener, router)) = documents else { return Ok(()) };
+        listener.serve(router, documents_handle).await
+    };
+    tokio::try_join!(documents, api.serve(router(&app), handle)).map(drop)
+}
+
+struct Listener {
+    address: SocketAddr,
+    /// The files of the certificate chain and of its key.
+    tls: Option<(PathBuf, PathBuf)>,
+    /// How the names of the options start that have set these.
+    option_prefix: &'static str,
+}
+
+impl Listener {
+    async fn serve(self, router: Router, handle: Handle<SocketAddr>) -> anyhow::Result<()> {
+        let Self { address, tls, option_prefix: prefix } = self;
+        let server =
+            axum_server::bind(address).acceptor(axum_server::accept::NoDelayAcceptor::new()).handle(handle);
+        let service = router.into_make_service();
+        let served = if let Some((chain, key)) = tls {
+            let tls = RustlsConfig::from_pem_file(&chain, &key)
+                .await
+                .with_context(|| format!("cannot use {prefix}tls-cert and {prefix}tls-key"))?;
+            let (mut hangup, current) = (signal(SignalKind::hangup())?, tls.clone());
+            tokio::spawn(async move {
+                while hangup.recv().await.is_some() {
+                    let _ = current
+                        .reload_from_pem_file(&chain, &key)
+                        .await
+                        .inspect_err(|error| tracing::error!("keeping the earlier certificate: {error}"));
+                }
+            });
+            tracing::info!("serving on https://{address}");
+            server
+                .map(|plain| axum_server::tls_rustls::RustlsAcceptor::new(tls).acceptor(plain))
+                .serve(service)
+                .await
+        } else {
+            if !address.ip().is_loopback() {
+                tracing::warn!(
+                    "tokens cross the network in the clear; set {prefix}tls-cert, or put a proxy with TLS in front"
+                );
+            }
+            tracing::info!("serving on http://{address}");
+            server.serve(service).await
+        };
+        served.with_context(|| format!("cannot serve on {address}"))
+    }
 }

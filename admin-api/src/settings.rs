@@ -68,6 +68,61 @@ pub struct Settings {
     /// The credit to show with those tiles, as plain text.
     #[arg(long, env = "MCX_TILE_ATTRIBUTION", requires = "tile_url")]
     pub tile_attribution: Option<String>,
+    #[command(flatten)]
+    pub documents: DocumentOptions,
+}
+
+#[derive(Debug, Clone, clap::Args)]
+#[command(next_help_heading = "Handsets' documents")]
+pub struct DocumentOptions {
+    /// The address on which to serve handsets their documents, over XCAP. By default they are not served.
+    #[arg(long, env = "MCX_DOCUMENTS_LISTEN",
+        requires_all = ["documents_psi", "documents_authorization_endpoint", "documents_token_endpoint"])]
+    pub documents_listen: Option<SocketAddr>,
+    /// The XCAP root, as handsets reach that address. By default it is the address itself.
+    #[arg(long, env = "MCX_DOCUMENTS_URL")]
+    pub documents_url: Option<url::Url>,
+    /// A PEM certificate chain, to serve them over HTTPS. SIGHUP reads it again.
+    #[arg(long, env = "MCX_DOCUMENTS_TLS_CERT", requires = "documents_tls_key")]
+    pub documents_tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key.
+    #[arg(long, env = "MCX_DOCUMENTS_TLS_KEY", requires = "documents_tls_cert")]
+    pub documents_tls_key: Option<PathBuf>,
+    /// The keys of the MC access tokens, as the nodes' jwks_file. By default they are fetched from --documents-issuer.
+    #[arg(long, env = "MCX_DOCUMENTS_JWKS")]
+    pub documents_jwks: Option<PathBuf>,
+    /// The `iss` that those tokens must have, as the nodes' token_issuer.
+    #[arg(long, env = "MCX_DOCUMENTS_ISSUER")]
+    pub documents_issuer: Option<String>,
+    /// The `aud` that they must have, as the nodes' token_audience.
+    #[arg(long, env = "MCX_DOCUMENTS_AUDIENCE")]
+    pub documents_audience: Option<String>,
+    /// The nodes' participating_psi.
+    #[arg(long, env = "MCX_DOCUMENTS_PSI")]
+    pub documents_psi: Option<mcx_wire::Uri>,
+    /// Where a handset signs its user in at the identity server.
+    #[arg(long, env = "MCX_DOCUMENTS_AUTHORIZATION_ENDPOINT")]
+    pub documents_authorization_endpoint: Option<url::Url>,
+    /// Where it then gets its token.
+    #[arg(long, env = "MCX_DOCUMENTS_TOKEN_ENDPOINT")]
+    pub documents_token_endpoint: Option<url::Url>,
+    /// The key management server, if there is one.
+    #[arg(long, env = "MCX_DOCUMENTS_KMS")]
+    pub documents_kms: Option<url::Url>,
+    /// The home network's MCC and MNC. The default is that of a test network.
+    #[arg(long, env = "MCX_DOCUMENTS_PLMN", default_value = "00101", value_parser = plmn)]
+    pub documents_plmn: String,
+    /// The access point name, or the data network name, over which handsets reach the services.
+    #[arg(long, env = "MCX_DOCUMENTS_APN", default_value = "ims")]
+    pub documents_apn: String,
+    /// Where mcx-ue registers when it is given no --server. Handsets learn that from the mobile network.
+    #[arg(long, env = "MCX_DOCUMENTS_SIP_CORE", value_name = "HOST:PORT")]
+    pub documents_sip_core: Option<String>,
+}
+
+fn plmn(text: &str) -> Result<String, &'static str> {
+    let is_plmn = matches!(text.len(), 5 | 6) && text.bytes().all(|byte| byte.is_ascii_digit());
+    is_plmn.then(|| text.to_owned()).ok_or("it must be 5 or 6 digits")
 }
 
 #[derive(Debug, Clone)]

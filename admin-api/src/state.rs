@@ -28,7 +28,7 @@ pub struct App(Arc<Shared>);
 pub struct Shared {
     pub settings: Settings,
     pub database: DatabaseConnection,
-    pub oidc: Option<Arc<Provider>>,
+    pub oidc: Option<Provider>,
     pub mirror: Mutex<Mirror>,
     /// Another, which holds the users whom an alert may concern.
     pub audience: Mutex<Mirror>,

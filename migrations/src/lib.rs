@@ -19,6 +19,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0008_area_sources", include_str!("sql/0008_area_sources.sql")),
     Sql("0009_track", include_str!("sql/0009_track.sql")),
     Sql("0010_incidents", include_str!("sql/0010_incidents.sql")),
+    Sql("0011_handsets", include_str!("sql/0011_handsets.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

@@ -43,7 +43,7 @@ pub const TEXT_PARAMETERS: [&CStr; 18] = [
     c"self_test_to",
 ];
 
-pub const NUMBER_PARAMETERS: [&CStr; 7] = [
+pub const NUMBER_PARAMETERS: [&CStr; 8] = [
     c"max_authorizations",
     c"journal_size_mb",
     c"history_days",
@@ -51,6 +51,7 @@ pub const NUMBER_PARAMETERS: [&CStr; 7] = [
     c"next_hop_probe_s",
     c"incident_history_s",
     c"self_test_s",
+    c"xcap_diff",
 ];
 
 const DNS_PORT: u16 = 53;
@@ -181,11 +182,8 @@ impl Config {
         let identities = Identities {
             participating: parameters.required("participating_psi", sip_uri)?,
             controlling: parameters.optional("controlling_psi", sip_uri)?,
+            serves_documents: parameters.number("xcap_diff", 0, 0, 1)? == 1,
         };
-        ensure!(
-            identities.controlling.as_ref() != Some(&identities.participating),
-            "parameter controlling_psi must differ from participating_psi"
-        );
         let peer_functions = parameters.list("peer_functions", sip_uri)?;
         ensure!(
             !peer_functions.iter().any(|peer| identities.contains(peer)),

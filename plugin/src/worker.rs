@@ -2,11 +2,12 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
+use anyhow::Context;
 use mcx_jwt::UnknownKey;
 use mcx_procedures::{Attempt, SelfTestSettings, Sighting};
 use mcx_wire::{
-    Refusal, Response, Service, Uri,
-    request::{Kind, Request},
+    Refusal, Response, Service,
+    request::{Kind, Package, Request},
     sip,
 };
 
@@ -227,29 +228,46 @@ fn hand_over(
 /// Adds what only the host can tell. Signatures are checked here, to spread that work over the workers.
 fn complete(module: &Module, message: &mut Message<'_>, request: &mut Request) -> Result<(), Refusal> {
     let (sender, mut has_unknown_key) = (&request.senders[0], false);
-    let mut holder = |service: Service, token: &mut Option<String>| {
-        // Only the token's presence travels on.
+    // Only the token's presence travels on.
+    let mut claims_of = |token: &mut Option<String>| {
         let token = std::mem::take(token.as_mut()?);
-        let found = token_holder(module, service, &token).inspect_err(|why| {
-            log::info!("the {service} access token from {sender} was refused: {why}");
-            has_unknown_key |= why.is::<UnknownKey>();
-        });
-        found.ok()
+        let verifier =
+            module.config.verifier.as_ref().context("neither jwks_file nor a URL in token_issuer is set");
+        let claims = verifier.and_then(|verifier| verifier.claims(&token));
+        has_unknown_key |= claims.as_ref().is_err_and(|why| why.is::<UnknownKey>());
+        Some(claims)
+    };
+    let holder = |service: Service, claims: anyhow::Result<serde_json::Value>| {
+        let found = claims.and_then(|claims| mcx_jwt::holder(&claims, service));
+        found
+            .inspect_err(|why| log::info!("the {service} access token from {sender} was refused: {why}"))
+            .ok()
     };
     match &mut request.kind {
         Kind::Publish(publish) => {
-            publish.authorised = holder(request.service, &mut request.info.access_token)
+            publish.authorised =
+                claims_of(&mut request.info.access_token).and_then(|claims| holder(request.service, claims))
         }
         Kind::Register(register) => {
             for credential in &mut register.credentials {
-                credential.authorised = holder(credential.service, &mut credential.access_token);
+                credential.authorised = claims_of(&mut credential.access_token)
+                    .and_then(|claims| holder(credential.service, claims));
             }
         }
-        Kind::Subscribe(subscribe) => subscribe.received_at = message.received_at(),
+        Kind::Subscribe(subscribe) => {
+            subscribe.received_at = message.received_at();
+            if subscribe.package == Package::XcapDiff {
+                match claims_of(&mut request.info.access_token) {
+                    Some(Ok(claims)) => subscribe.authorised = mcx_jwt::holders(&claims),
+                    Some(Err(why)) => log::info!("the access token from {sender} was refused: {why}"),
+                    None => {}
+                }
+            }
+        }
         _ => {}
     }
     // A REGISTER must not fail, lest it cost the user their IMS registration.
-    if has_unknown_key && ask_for_keys(module) && matches!(request.kind, Kind::Publish(_)) {
+    if has_unknown_key && ask_for_keys(module) && !matches!(request.kind, Kind::Register(_)) {
         return Err(Refusal::Unavailable("the token's key is not known yet, and is being fetched"));
     }
     Ok(())
@@ -261,29 +279,4 @@ fn ask_for_keys(module: &Module) -> bool {
     shared.keys_wanted.store(1, Relaxed);
     let fetched = Duration::from_micros(shared.keys_fetched.load(Relaxed));
     module.config.discovery.is_some() && (fetched.is_zero() || fetched + KEYS_FRESH < module.uptime())
-}
-
-/// TS 33.180 annex B.
-fn token_holder(module: &Module, service: Service, token: &str) -> anyhow::Result<Uri> {
-    use anyhow::Context;
-    let claims = module
-        .config
-        .verifier
-        .as_ref()
-        .context("neither jwks_file nor a URL in token_issuer is set")?
-        .claims(token)?;
-    let names = service.names();
-    // Older clients ask for the Rel-13 scope.
-    let grants =
-        |scope: &str| scope == names.scope || (service == Service::Mcptt && scope == "3gpp:mcptt:ptt_server");
-    let scopes = claims["scope"].as_array().map_or(std::slice::from_ref(&claims["scope"]), Vec::as_slice);
-    anyhow::ensure!(
-        scopes.iter().filter_map(|scope| scope.as_str()).flat_map(str::split_whitespace).any(grants),
-        "its scope lacks {}",
-        names.scope
-    );
-    claims[names.id_claim]
-        .as_str()
-        .and_then(|id| id.parse().ok())
-        .with_context(|| format!("its claim {} is missing or no URI", names.id_claim))
 }

@@ -285,6 +285,12 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
+    DROP TABLE document_settings, alias_bindings;
+    ALTER TABLE users DROP mcdata_id, DROP mcdata_id_key, DROP mcvideo_id, DROP mcvideo_id_key;
+    ALTER TABLE groups DROP alert_services, DROP disabled, DROP members_may_subscribe, DROP forbidden_deaffiliation_aliases, DROP forbidden_deaffiliation_if_last_aliases;
+    ALTER TABLE activations DROP by_area;
+    ALTER TABLE subscriptions DROP documents;
+    ALTER TABLE group_states DROP in_peril;
     DROP FUNCTION missed_of, keep_areas, keep_areas_of_new_alerts, alerts_in, incident_of, keep_alert_columns, keep_delivery_columns CASCADE;
     DROP TABLE alert_rules, alert_amendments, alert_merges, alert_actions, alert_reviews, alert_misses, area_versions, alert_areas, incident_positions;
     ALTER TABLE tokens DROP \"user\", DROP organizations;
@@ -293,15 +299,15 @@ const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE versi
     DROP FUNCTION history, events_after;
     ALTER TABLE webhooks DROP gone_at, DROP previous_secret, DROP previous_secret_until;
     ALTER TABLE nodes DROP uri, DROP pulse, DROP pulse_at;
-    ALTER TABLE areas DROP stale_after_s, DROP lapse_after_s, DROP cells;
+    ALTER TABLE areas DROP stale_after_s, DROP lapse_after_s, DROP cells, DROP functional_alias;
     ALTER TABLE lines DROP name, DROP posts, DROP connections;
     DROP TRIGGER log_insert ON lines; DROP TRIGGER log_update ON lines; DROP TRIGGER log_delete ON lines;
     ALTER TABLE anchors DROP lost_aliases, DROP other_devices;
     ALTER TABLE clients DROP authorised, DROP taken_at, DROP taken_from, DROP cell;
-    ALTER TABLE bindings DROP registration, DROP started;
+    ALTER TABLE bindings DROP registration, DROP started, DROP handset;
     ALTER TABLE alerts DROP client_id, DROP first_alert, DROP scope, DROP rules, DROP raised_by;
     ALTER TABLE deliveries DROP arrived, DROP first_due_at, DROP cancellation_due_at, DROP is_adhoc;
-    ALTER TABLE publications DROP fingerprints;
+    ALTER TABLE publications DROP fingerprints, DROP settings;
     ALTER TABLE affiliations DROP joined;
     ALTER TABLE area_states DROP started;
     ALTER TABLE notices DROP own_alert";

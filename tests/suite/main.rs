@@ -29,6 +29,7 @@ mod faults;
 mod files;
 mod fixes;
 mod geodata;
+mod handsets;
 mod host;
 mod imports;
 mod incident;

@@ -23,7 +23,7 @@ pub struct Simulation {
 }
 
 fn settings() -> Settings {
-    let identities = Identities { participating: PF.parse().unwrap(), controlling: CF.parse().ok() };
+    let identities = Identities::new(PF.parse().unwrap(), CF.parse().ok());
     Settings {
         node: "node0".parse().unwrap(),
         identities,

@@ -335,7 +335,13 @@ impl World {
 
     #[track_caller]
     pub fn answers(&mut self, name: &str, status: u16) -> Text {
-        let text = match &mut self.backend {
+        self.answers_unchecked(name, status).validated()
+    }
+
+    /// The same for a request that departs from the schemas on purpose.
+    #[track_caller]
+    pub fn answers_unchecked(&mut self, name: &str, status: u16) -> Text {
+        match &mut self.backend {
             Backend::Pure(simulation) => {
                 let at = simulation
                     .sent
@@ -349,8 +355,7 @@ impl World {
             Backend::Real(real) => {
                 real.answer_by(Instant::now() + PATIENCE, name, status).expect("nothing was sent")
             }
-        };
-        text.validated()
+        }
     }
 
     /// Nothing more has been sent to anybody.

@@ -20,6 +20,7 @@ const PERMISSIONS = [
   "cancel-emergency-alert",
   "cancel-emergency-alert-any-user",
   "cancel-group-emergency",
+  "cancel-imminent-peril",
   "activate-adhoc-group-emergency-alert",
   "cancel-adhoc-group-emergency-alert",
   "cancel-adhoc-group-emergency-alert-any-user",
@@ -30,11 +31,14 @@ const PERMISSIONS = [
   "takeover-functional-alias-other-user",
   "query-functional-alias-other-user",
   "activate-functional-alias-other-user",
+  "functional-alias-binding-with-group",
   "request-location",
 ];
 
 export const USER_FIELDS: Fields = {
   mc_id: ["MC ID", "required"],
+  mcdata_id: ["MCData ID, if another", "text"],
+  mcvideo_id: ["MCVideo ID, if another", "text"],
   public_id: ["Public identity", "text"],
   organization: ["Organization", "text"],
   ...SERVICES,
@@ -45,6 +49,7 @@ export const GROUP_FIELDS: Fields = {
   members: ["Members", "ids"],
   open: ["Everybody is a member", "flag"],
   emergency_alerts: ["Allows emergency alerts", "flag"],
+  disabled: ["Disabled: takes no new alerts", "flag"],
   ...SERVICES,
 };
 export const ALIAS_FIELDS: Fields = {

@@ -155,6 +155,8 @@ interface Group {
   members: string[];
   open: boolean;
   emergency_alerts: boolean;
+  alert_services?: string[];
+  disabled: boolean;
   services: string[];
 }
 
@@ -214,7 +216,11 @@ export const TABLES: Record<Exclude<Tab, "Map">, JSX.Element> = {
         Group: (group) => group.id,
         URI: (group) => group.group_id,
         Members: (group) => (group.open ? "Everybody" : few(group.members)),
-        "Emergency alerts": (group) => (group.emergency_alerts ? "Allowed" : "Not allowed"),
+        "Emergency alerts": (group) => {
+          if (group.disabled) return "Disabled";
+          if (!group.emergency_alerts) return "Not allowed";
+          return group.alert_services ? `Allowed in ${group.alert_services.join(", ")}` : "Allowed";
+        },
         Services: (group) => group.services.join(", "),
       }}
     />

@@ -1,7 +1,7 @@
 /** The API's bodies, as far as the console reads them. */
 
 export type Role = "viewer" | "dispatcher" | "admin";
-export type AreaKind = "group" | "emergency-alert" | "ad-hoc";
+export type AreaKind = "group" | "emergency-alert" | "ad-hoc" | "functional-alias";
 export type Point = number[];
 
 export type Geometry =
@@ -43,6 +43,7 @@ export interface Area {
   id: string;
   kind: AreaKind;
   group?: string;
+  functional_alias?: string;
   name?: string;
   geometry?: Geometry;
   arc?: object;

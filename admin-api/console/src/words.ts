@@ -19,6 +19,7 @@ export const KINDS: Record<AreaKind, string> = {
   "emergency-alert": "Emergency alert area",
   group: "Group area",
   "ad-hoc": "Ad hoc area",
+  "functional-alias": "Alias area",
 };
 
 export function count(number: number, noun: string): string {
@@ -164,6 +165,7 @@ const HAPPENINGS: Record<string, string> = {
   "affiliation.removed": "De-affiliated from",
   "alias.activated": "Took up the alias",
   "alias.deactivated": "Gave up the alias",
+  "alias.refused": "Could not have the alias",
   "client.silent": "Went silent",
   "client.fixes_ignored": "Fixes ignored",
 };

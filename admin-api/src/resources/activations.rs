@@ -1,4 +1,4 @@
-//! Who holds which functional alias.
+//! Who holds which functional alias, and to which groups they have bound one.
 
 use axum::{Json, extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
@@ -11,7 +11,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use crate::{
     error::Result,
     extract::{Body, Path},
-    listing::{BY_SERVICE, BY_USER, Filter, Listing, Page, ROW, list},
+    listing::{BY_GROUP, BY_SERVICE, BY_USER, Filter, Listing, Page, ROW, list},
     orders,
     provisioning::store,
     state::App,
@@ -25,14 +25,37 @@ struct Activation {
     functional_alias: Id,
     client_id: String,
     since: DateTime<Utc>,
+    /// True while the client is in an area that gives the alias.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    by_area: Option<bool>,
 }
+
+const BY_ALIAS: Filter = Filter::new("functional_alias", "Only this alias's.", "t.functional_alias = $");
 
 list! {
     /// List active functional aliases
     list_activations, "/activations", "live", Activation, Activations = Listing {
         from: "SELECT * FROM activations",
         item: ROW,
-        filters: &[BY_USER, BY_SERVICE, Filter::new("functional_alias", "Only this alias's.", "t.functional_alias = $")],
+        filters: &[BY_USER, BY_SERVICE, BY_ALIAS],
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[schema(examples(json!({"user": "ann", "service": "mcptt", "group": "yard", "functional_alias": "driver-4711"})))]
+struct AliasBinding {
+    user: Id,
+    service: Service,
+    group: Id,
+    functional_alias: Id,
+}
+
+list! {
+    /// List the functional aliases that users have bound to groups
+    list_alias_bindings, "/alias-bindings", "live", AliasBinding, AliasBindings = Listing {
+        from: "SELECT * FROM alias_bindings",
+        item: ROW,
+        filters: &[BY_USER, BY_GROUP, BY_SERVICE, BY_ALIAS],
     }
 }
 
@@ -59,5 +82,8 @@ async fn deactivate_alias(
 }
 
 pub fn router() -> OpenApiRouter<App> {
-    OpenApiRouter::new().routes(routes!(list_activations)).routes(routes!(deactivate_alias))
+    OpenApiRouter::new()
+        .routes(routes!(list_activations))
+        .routes(routes!(list_alias_bindings))
+        .routes(routes!(deactivate_alias))
 }

@@ -20,7 +20,10 @@ impl Resource for FunctionalAlias {
     const TABLE: &str = "functional_aliases";
     const NOUN: &str = "functional alias";
     const ROSTER: Option<Roster> = Some(Roster { field: "users", table: "functional_alias_users" });
-    const USES: &[&str] = &["SELECT '/areas/' || id FROM areas WHERE follow->>'functional_alias' = ANY($1)"];
+    const USES: &[&str] = &[
+        "SELECT '/areas/' || id FROM areas WHERE follow->>'functional_alias' = ANY($1) OR functional_alias = ANY($1)",
+        "SELECT '/groups/' || id FROM groups WHERE forbidden_deaffiliation_aliases ?| $1 OR forbidden_deaffiliation_if_last_aliases ?| $1",
+    ];
 
     fn check(&self) -> Result<(), Invalid> {
         self.check()

@@ -2,7 +2,7 @@
 
 use axum::{Json, extract::State, http::StatusCode};
 use mcx_migrations::entities::group;
-use mcx_model::{Group, Id, Invalid, User};
+use mcx_model::{FunctionalAlias, Group, Id, Invalid, User};
 use mcx_wire::Uri;
 use sea_orm::ConnectionTrait;
 use serde_json::json;
@@ -43,7 +43,16 @@ impl Resource for Group {
     }
 
     fn references(&self) -> Vec<Reference<'_>> {
-        Reference::to::<User>("members", &self.members).collect()
+        Reference::to::<User>("members", &self.members)
+            .chain(Reference::to::<FunctionalAlias>(
+                "forbidden_deaffiliation_aliases",
+                &self.forbidden_deaffiliation_aliases,
+            ))
+            .chain(Reference::to::<FunctionalAlias>(
+                "forbidden_deaffiliation_if_last_aliases",
+                &self.forbidden_deaffiliation_if_last_aliases,
+            ))
+            .collect()
     }
 
     fn normalise(&mut self) {

@@ -1,5 +1,6 @@
 //! Users.
 
+use axum::http::StatusCode;
 use mcx_migrations::entities::user;
 use mcx_model::{Group, Id, Invalid, LocationProfile, User};
 use mcx_wire::Uri;
@@ -7,11 +8,11 @@ use sea_orm::{ConnectionTrait, DatabaseTransaction};
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
-    database::sql,
-    error::Result,
+    database::{row, sql},
+    error::{Problem, Result},
     listing::Filter,
     provisioning::{
-        Reference, Resource,
+        Fault, Reference, Resource,
         routes::{SEARCH, SERVING, standard_routes},
         store::array,
     },
@@ -33,7 +34,12 @@ impl Resource for User {
     }
 
     fn unique(&self) -> Vec<(&'static str, Option<&Uri>)> {
-        vec![("mc_id", Some(&self.mc_id)), ("public_id", self.public_id.as_ref())]
+        vec![
+            ("mc_id", Some(&self.mc_id)),
+            ("mcdata_id", self.mcdata_id.as_ref()),
+            ("mcvideo_id", self.mcvideo_id.as_ref()),
+            ("public_id", self.public_id.as_ref()),
+        ]
     }
 
     fn references(&self) -> Vec<Reference<'_>> {
@@ -41,6 +47,32 @@ impl Resource for User {
             .chain(Reference::to::<Group>("dedicated_alert_group", &self.dedicated_alert_group))
             .chain(Reference::to::<LocationProfile>("location_profile", &self.location_profile))
             .collect()
+    }
+
+    /// An ID is one user's, whichever service it is for.
+    async fn after_save(transaction: &DatabaseTransaction, ids: &[Id]) -> Result<(), Fault> {
+        const FIELDS: [&str; 3] = ["mc_id", "mcdata_id", "mcvideo_id"];
+        let pairs = FIELDS
+            .iter()
+            .flat_map(|own| FIELDS.iter().filter(move |other| *other != own).map(move |other| (own, other)));
+        let clashes: Vec<_> = pairs
+            .map(|(own, other)| {
+                format!(
+                    "SELECT json_build_array(a.id, '{own}', b.id, '{other}') FROM users a JOIN users b ON a.{own}_key = b.{other}_key
+                     WHERE a.id <> b.id AND a.id = ANY($1)"
+                )
+            })
+            .collect();
+        let query = format!("{} LIMIT 1", clashes.join(" UNION ALL "));
+        let Some((id, own, user, other)) =
+            row::<(Id, String, Id, String)>(transaction, sql(query, [array(ids)])).await?
+        else {
+            return Ok(());
+        };
+        Err(Fault::of(
+            &id,
+            Problem::about(StatusCode::CONFLICT, &own, format!("user {user} has the same as {other}")),
+        ))
     }
 
     /// Erases the positions of deleted users that are not in tables with a foreign key to them.
@@ -72,7 +104,7 @@ standard_routes! {
     tag: "users",
     paths: ["/users", "/users/{id}"],
     operations: [list_users, get_user, put_user, patch_user, delete_user],
-    from: "SELECT *, concat_ws(' ', id, mc_id, public_id, organization) AS words FROM users",
+    from: "SELECT *, concat_ws(' ', id, mc_id, mcdata_id, mcvideo_id, public_id, organization) AS words FROM users",
     filters: &[
         SEARCH, SERVING,
         Filter::new("group", "Only this group's members.", "t.id IN (SELECT \"user\" FROM group_members WHERE owner = $)"),

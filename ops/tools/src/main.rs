@@ -54,6 +54,8 @@ enum Action {
         #[arg(allow_negative_numbers = true)]
         seconds: i64,
     },
+    /// Print an MC access token for a provisioned user, which is good for a day.
+    Token { user: String },
     /// Stop everything, and discard the database.
     Down,
 }
@@ -81,6 +83,9 @@ fn run() -> Result<()> {
                 Action::Stop { name } => Lab::open(&dir)?.stop(&name),
                 Action::Kill { name } => Lab::open(&dir)?.kill(&name),
                 Action::Clock { name, seconds } => Lab::open(&dir)?.set_clock(&name, seconds),
+                Action::Token { user } => {
+                    Lab::open(&dir)?.access_token(&user).map(|token| println!("{token}"))
+                }
                 Action::Down => Lab::open(&dir)?.down(),
             }
         }

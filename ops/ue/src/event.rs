@@ -50,6 +50,11 @@ fn describe_request(purpose: &Purpose) -> String {
         Purpose::Report { .. } => "MESSAGE location unknown".into(),
         Purpose::Alert { group } => format!("MESSAGE emergency alert on {group}"),
         Purpose::Cancel { group, .. } => format!("MESSAGE cancellation on {group}"),
+        Purpose::EndEmergency { group } => format!("MESSAGE end of the emergency on {group}"),
+        Purpose::EndImminentPeril { group } => format!("MESSAGE end of imminent peril on {group}"),
+        Purpose::BindAlias { alias, binds } => {
+            format!("MESSAGE {}binding of {alias}", if *binds { "" } else { "un" })
+        }
         Purpose::AdhocAlert { criteria } => format!("MESSAGE ad hoc alert for {criteria:?}"),
         Purpose::AdhocCancel { group } => format!("MESSAGE ad hoc cancellation on {group}"),
     }
@@ -87,6 +92,16 @@ fn describe_received(received: &Received) -> String {
         Received::Emergency { info, fix } => describe_emergency(info, fix),
         Received::Receipt { info } if info.alert_ind.or(info.adhoc_alert_ind) == Some(true) => {
             "receipt: the alert stands".into()
+        }
+        Received::Receipt { info } if info.emergency_ind_rcvd.is_some() => {
+            "receipt: the emergency is over".into()
+        }
+        Received::Documents { paths, has_changed } => {
+            format!(
+                "NOTIFY documents {}: {}",
+                if *has_changed { "changed" } else { "watched" },
+                paths.join(", ").escape_debug()
+            )
         }
         Received::Receipt { .. } => "receipt: it is cancelled".into(),
         Received::AlertArea { inside, group } => {

@@ -5,11 +5,13 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod documents;
 mod event;
 mod transport;
 mod ue;
 
 pub use client::{AlertState, Cancel, Client, GroupState, Profile, Purpose, Received, Request};
+pub use documents::Documents;
 pub use event::Event;
 pub use transport::{Endpoint, Incoming, Packet, Peer, read_message};
 pub use ue::{Network, Ue};

@@ -57,7 +57,8 @@ fn check_safe(url: &str) -> Result<()> {
     Ok(())
 }
 
-fn agent() -> Agent {
+/// It checks certificates against the system's authorities, uses no proxy and follows no redirect.
+pub fn agent() -> Agent {
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let tls = TlsConfig::builder()

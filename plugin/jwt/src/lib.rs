@@ -16,6 +16,7 @@ use jsonwebtoken::{
     errors::ErrorKind,
     jwk::{Jwk, PublicKeyUse},
 };
+use mcx_wire::{Service, Uri};
 use serde_json::Value;
 
 /// How far the issuer's clock may be from ours, in seconds.
@@ -114,6 +115,29 @@ impl Verifier {
         }
         Err(why)
     }
+}
+
+/// The user whom the claims of an MC access token name in a service (TS 33.180 annex B).
+pub fn holder(claims: &Value, service: Service) -> Result<Uri> {
+    let names = service.names();
+    // Older clients ask for the Rel-13 scope.
+    let grants =
+        |scope: &str| scope == names.scope || (service == Service::Mcptt && scope == "3gpp:mcptt:ptt_server");
+    let scopes = claims["scope"].as_array().map_or(std::slice::from_ref(&claims["scope"]), Vec::as_slice);
+    ensure!(
+        scopes.iter().filter_map(|scope| scope.as_str()).flat_map(str::split_whitespace).any(grants),
+        "its scope lacks {}",
+        names.scope
+    );
+    claims[names.id_claim]
+        .as_str()
+        .and_then(|id| id.parse().ok())
+        .with_context(|| format!("its claim {} is missing or no URI", names.id_claim))
+}
+
+/// The same for each service that the token is for.
+pub fn holders(claims: &Value) -> Vec<(Service, Uri)> {
+    Service::ALL.into_iter().filter_map(|service| Some((service, holder(claims, service).ok()?))).collect()
 }
 
 fn is_for_another_key(error: &ErrorKind) -> bool {

@@ -19,6 +19,8 @@ pub enum AreaKind {
     EmergencyAlert,
     /// Causes no notice; ad hoc alerts name it.
     AdHoc,
+    /// Causes no notice; the server activates a functional alias for a client while that is inside.
+    FunctionalAlias,
 }
 
 impl AreaKind {
@@ -27,6 +29,7 @@ impl AreaKind {
             Self::Group => "group",
             Self::EmergencyAlert => "emergency-alert",
             Self::AdHoc => "ad-hoc",
+            Self::FunctionalAlias => "functional-alias",
         }
     }
 }
@@ -43,6 +46,8 @@ pub struct Area {
     /// The area applies to this group's members only, and its notices name the group. Kind `group`
     /// needs one.
     pub group: Option<Id>,
+    /// The id of the alias that an area of kind `functional-alias` gives. The area applies only to the users who may activate it.
+    pub functional_alias: Option<Id>,
     /// A label for people.
     #[schema(max_length = 256)]
     pub name: Option<String>,
@@ -121,6 +126,11 @@ impl Area {
             self.kind != AreaKind::Group || self.group.is_some(),
             "group",
             "an area of kind group needs one",
+        )?;
+        require(
+            (self.kind == AreaKind::FunctionalAlias) == self.functional_alias.is_some(),
+            "functional_alias",
+            "an area of kind functional-alias needs one, and no other may have one",
         )?;
         check_text("name", self.name.as_deref())?;
         require((0.0..=500_000.0).contains(&buffer_m), "buffer_m", "must be 0 to 500000")?;

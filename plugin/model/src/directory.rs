@@ -62,6 +62,7 @@ pub enum Permission {
     CancelEmergencyAlert,
     CancelEmergencyAlertAnyUser,
     CancelGroupEmergency,
+    CancelImminentPeril,
     ActivateAdhocGroupEmergencyAlert,
     CancelAdhocGroupEmergencyAlert,
     CancelAdhocGroupEmergencyAlertAnyUser,
@@ -72,6 +73,7 @@ pub enum Permission {
     TakeoverFunctionalAliasOtherUser,
     QueryFunctionalAliasOtherUser,
     ActivateFunctionalAliasOtherUser,
+    FunctionalAliasBindingWithGroup,
     RequestLocation,
 }
 
@@ -87,6 +89,29 @@ pub enum Compatibility {
     SignedExpires,
     /// Accept an affiliation or alias PUBLISH with a short or missing `Expires`.
     LenientExpires,
+    /// Send everything under the participating function's identity.
+    SingleIdentity,
+    /// In the reporting configuration, also ask for the position as `GeographicalCordinate`.
+    OldCoordinateSpelling,
+    /// Answer a location request with the location part alone.
+    LocationAnswerAlone,
+    /// All that a client on the MCOP SDK needs: no-alert-location, signed-expires and old-coordinate-spelling.
+    Mcop,
+    /// All that the openMCX client needs: single-identity and location-answer-alone.
+    Openmcx,
+}
+
+impl Compatibility {
+    /// Whether it is `other`, or a preset that has it.
+    fn includes(self, other: Self) -> bool {
+        match self {
+            Self::Mcop => {
+                matches!(other, Self::NoAlertLocation | Self::SignedExpires | Self::OldCoordinateSpelling)
+            }
+            Self::Openmcx => matches!(other, Self::SingleIdentity | Self::LocationAnswerAlone),
+            _ => self == other,
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -95,8 +120,12 @@ pub enum Compatibility {
     "permissions": ["report-location", "activate-emergency-alert", "cancel-emergency-alert"]
 })))]
 pub struct User {
-    /// The MCPTT, MCData and MCVideo ID.
+    /// The MCPTT ID, and the ID in any other service that has none of its own below.
     pub mc_id: Uri,
+    /// The MCData ID, if it is not `mc_id`.
+    pub mcdata_id: Option<Uri>,
+    /// The MCVideo ID, if it is not `mc_id`.
+    pub mcvideo_id: Option<Uri>,
     /// A public user identity that is always bound to this user. Without one, the user is bound by
     /// service authorisation only, or is served by another server.
     pub public_id: Option<Uri>,
@@ -134,6 +163,9 @@ fn check_routable(field: &str, uri: Option<&Uri>) -> Result<(), Invalid> {
 }
 
 impl User {
+    /// The most affiliations of one user in one service, over all clients, whatever `max_affiliations` says.
+    pub const MAX_AFFILIATIONS: u32 = 2000;
+
     pub fn check(&self) -> Result<(), Invalid> {
         check_routable("public_id", self.public_id.as_ref())?;
         check_text("organization", self.organization.as_deref())?;
@@ -141,12 +173,21 @@ impl User {
         check_count("max_authorizations", self.max_authorizations, 1_000_000)
     }
 
+    pub fn id_in(&self, service: Service) -> &Uri {
+        let own = match service {
+            Service::Mcptt => &None,
+            Service::Mcdata => &self.mcdata_id,
+            Service::Mcvideo => &self.mcvideo_id,
+        };
+        own.as_ref().unwrap_or(&self.mc_id)
+    }
+
     pub fn may(&self, permission: Permission) -> bool {
         self.permissions.contains(&permission)
     }
 
     pub fn needs(&self, compatibility: Compatibility) -> bool {
-        self.compatibility.contains(&compatibility)
+        self.compatibility.iter().any(|listed| listed.includes(compatibility))
     }
 }
 
@@ -163,6 +204,22 @@ pub struct Group {
     /// Members may raise emergency alerts on this group.
     #[serde(default)]
     pub emergency_alerts: bool,
+    /// The services in which `emergency_alerts` holds; all three if left out.
+    pub alert_services: Option<Services>,
+    /// The group takes no new alerts. Its affiliations and its outstanding alerts stay.
+    #[serde(default)]
+    pub disabled: bool,
+    /// Members may subscribe to the group's dynamic data: who is affiliated, their aliases, and the group's state.
+    #[serde(default)]
+    pub members_may_subscribe: bool,
+    /// The ids of functional aliases whose holders may not de-affiliate.
+    #[serde(default)]
+    #[schema(max_items = 100)]
+    pub forbidden_deaffiliation_aliases: Vec<Id>,
+    /// The same for the last affiliated holder who has bound the alias to this group.
+    #[serde(default)]
+    #[schema(max_items = 100)]
+    pub forbidden_deaffiliation_if_last_aliases: Vec<Id>,
     /// The group only lends its configuration to regroups, and takes no alerts.
     #[serde(default)]
     pub preconfigured_group_use_only: bool,
@@ -174,7 +231,27 @@ pub struct Group {
 
 impl Group {
     pub fn check(&self) -> Result<(), Invalid> {
+        for (field, aliases) in [
+            ("forbidden_deaffiliation_aliases", &self.forbidden_deaffiliation_aliases),
+            ("forbidden_deaffiliation_if_last_aliases", &self.forbidden_deaffiliation_if_last_aliases),
+        ] {
+            require(aliases.len() <= 100, field, "must list at most 100")?;
+        }
         check_routable("controlling_psi", self.controlling_psi.as_ref())
+    }
+
+    /// Whether members are allowed to raise alerts. A group that is disabled or preconfigured takes none even so.
+    pub fn allows_alerts(&self, service: Service) -> bool {
+        self.emergency_alerts && self.alert_services.unwrap_or_default().contains(service)
+    }
+
+    pub fn takes_alerts(&self, service: Service) -> bool {
+        self.allows_alerts(service) && !self.disabled && !self.preconfigured_group_use_only
+    }
+
+    /// The aliases that may keep a member from de-affiliating.
+    pub fn named_aliases(&self) -> impl Iterator<Item = &Id> {
+        self.forbidden_deaffiliation_aliases.iter().chain(&self.forbidden_deaffiliation_if_last_aliases)
     }
 }
 

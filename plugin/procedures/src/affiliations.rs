@@ -1,6 +1,6 @@
 //! Who is affiliated to which group (§9.2.2; TS 24.282 §8.3).
 
-use mcx_model::Id;
+use mcx_model::{Id, User};
 use mcx_wire::{
     FOREVER, Outgoing, Response, Time, Uri,
     body::digest,
@@ -20,8 +20,7 @@ use crate::{
     table::{Origin, Removal, Table},
 };
 
-/// The most affiliations of one user in one service, over all clients.
-const MAX_AFFILIATIONS: usize = 2000;
+const MAX_AFFILIATIONS: usize = User::MAX_AFFILIATIONS as usize;
 
 #[derive(Debug, Default)]
 pub(crate) struct Affiliations(Table<Affiliation>);
@@ -265,6 +264,14 @@ impl Affiliations {
             } else if row.status == Status::Affiliating && was_listed {
                 self.0.put(step, Affiliation { status: Status::Affiliated, ..row });
             }
+        }
+    }
+
+    /// The group's server has refused to let the user leave, as it does for an alias. They ask to be affiliated
+    /// again, so that the two servers agree even if the refusal was for another reason.
+    pub(crate) fn rejoin(&mut self, step: &mut Step, user: &Entity, group: &Id) {
+        for row in self.0.select(user, |row| row.group == *group) {
+            self.0.put(step, Affiliation { status: Status::Affiliating, ..row });
         }
     }
 

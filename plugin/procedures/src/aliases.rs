@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 
 use mcx_model::Id;
-use mcx_wire::{Service, Time, Uri};
+use mcx_wire::{FOREVER, Service, Time, Uri};
 
 use crate::{
-    Set,
+    Map, Set,
     clients::distinct,
     directory::Directory,
     effect::{Effect, EventKind},
@@ -39,6 +39,8 @@ pub(crate) struct Aliases {
     activations: Table<Activation>,
     /// Users and aliases with an activation that Postgres has yet to rule on, oldest first.
     unsettled: VecDeque<Entity>,
+    /// For each alias, the clients in its areas who could not have it, and get it when a place is free.
+    waiting: Map<Id, Set<Client>>,
 }
 
 impl Aliases {
@@ -52,6 +54,10 @@ impl Aliases {
         distinct(
             held.filter_map(|row| Some(&directory.aliases().get(&row.functional_alias, user.service)?.uri)),
         )
+    }
+
+    pub(crate) fn holds(&self, user: &Entity, alias: &Id) -> bool {
+        self.activations.of(user).iter().any(|row| row.functional_alias == *alias)
     }
 
     /// The users who hold an alias, oldest first.
@@ -72,11 +78,12 @@ impl Aliases {
         if !directory.may_hold(user, alias) || self.activations.of(user).len() >= MAX_ACTIVATIONS {
             return Err(AliasRefusal::Forbidden);
         }
-        if !self.activations.of(user).iter().any(|row| row.functional_alias == *alias) {
+        if !self.holds(user, alias) {
             self.make_room(step, directory, request)?;
         }
         let is_it = |row: &&Activation| row.functional_alias == *alias && row.client_id == request.client_id;
-        let held_since = self.activations.of(user).iter().find(is_it).map(|held| held.since);
+        let held = self.activations.of(user).iter().find(is_it);
+        let (held_since, by_area) = (held.map(|held| held.since), held.and_then(|held| held.by_area));
         let since = held_since.unwrap_or(step.time());
         let activation = Activation {
             user: user.id.clone(),
@@ -84,8 +91,9 @@ impl Aliases {
             functional_alias: alias.clone(),
             client_id: request.client_id.to_owned(),
             address: address.clone(),
+            by_area,
             since,
-            expires_at: step.expiry(since, request.expires),
+            expires_at: step.expiry(since, if by_area.is_some() { FOREVER } else { request.expires }),
             written_at: Version::default(),
         };
         self.activations.affirm(step, activation);
@@ -99,6 +107,64 @@ impl Aliases {
             }
         }
         Ok(())
+    }
+
+    /// Gives the client the aliases of the areas that it is in, and ends those of the areas that it has left.
+    /// Entering displaces no holder.
+    pub(crate) fn follow_areas(
+        &mut self,
+        step: &mut Step,
+        directory: &Directory,
+        client: &Client,
+        client_id: &str,
+        wanted: &[&Id],
+    ) {
+        let is_here = |row: &Activation| row.address == client.address;
+        self.deactivate(step, &client.user, Removal::Asked, |row| {
+            is_here(row) && row.by_area.is_some() && !wanted.contains(&&row.functional_alias)
+        });
+        self.stop_waiting(client, wanted);
+        for &alias in wanted {
+            let is_it = |row: &Activation| is_here(row) && row.functional_alias == *alias;
+            let request = AliasRequest {
+                client,
+                client_id,
+                alias,
+                take_over: false,
+                may_take_over: false,
+                expires: FOREVER,
+            };
+            let has_it = self.activations.of(&client.user).iter().any(is_it)
+                || self.activate(step, directory, &request).is_ok();
+            if has_it {
+                self.waiting.get_mut(alias).map(|waiting| waiting.remove(client));
+            } else if self.waiting.entry(alias.clone()).or_default().insert(client.clone()) {
+                step.emit(EventKind::AliasRefused, &client.user, |event| {
+                    event.functional_alias = Some(alias.clone());
+                    event.reason = Some(
+                        "the user is in the alias's area, but the alias has reached max_activations".into(),
+                    );
+                });
+            }
+            for row in self.activations.select(&client.user, |row| is_it(row) && row.by_area.is_none()) {
+                let expires_at = step.expiry(row.since, FOREVER);
+                self.activations.put(step, Activation { by_area: Some(true), expires_at, ..row });
+            }
+        }
+    }
+
+    /// The client waits for no alias but those that are still `wanted`.
+    pub(crate) fn stop_waiting(&mut self, client: &Client, wanted: &[&Id]) {
+        self.waiting.retain(|alias, clients| {
+            if !wanted.contains(&alias) {
+                clients.remove(client);
+            }
+            !clients.is_empty()
+        });
+    }
+
+    pub(crate) fn waiting_for(&self, alias: &Id) -> impl Iterator<Item = Entity> {
+        self.waiting.get(alias).into_iter().flatten().map(|client| client.user.clone())
     }
 
     /// Checks the alias's limit for a new holder. A take-over displaces the oldest one.
@@ -152,7 +218,7 @@ impl Aliases {
         expires_at: Option<Time>,
     ) {
         for row in self.activations.select(&client.user, |row| row.client_id == client_id) {
-            let expires_at = expires_at.unwrap_or(row.expires_at);
+            let expires_at = expires_at.filter(|_| row.by_area.is_none()).unwrap_or(row.expires_at);
             self.activations.affirm(step, Activation { address: client.address.clone(), expires_at, ..row });
         }
     }

@@ -3,6 +3,8 @@
 //!
 //! For each kind of area and each group, a client is wanted either in or out, and has been [`Told`]
 //! one or the other. A notice is due while the two differ.
+//!
+//! An area that gives a functional alias has a state too, under the alias's URI. It causes no notice.
 
 use mcx_geofence::{Point, Stay, Subject};
 use mcx_model::{AreaKind, Compatibility, Id};
@@ -12,7 +14,7 @@ use mcx_wire::{
 };
 
 use crate::{
-    areas::Area,
+    areas::{Area, Areas},
     cluster::Cluster,
     directory::Directory,
     effect::{Event, EventKind},
@@ -67,7 +69,7 @@ impl Told {
 }
 
 pub(crate) fn is_due(state: &AreaState) -> bool {
-    Told::of(state) != Told::exactly(state.inside().is_some())
+    state.kind != AreaKind::FunctionalAlias && Told::of(state) != Told::exactly(state.inside().is_some())
 }
 
 pub(crate) fn stream_of(state: &AreaState) -> Stream {
@@ -87,6 +89,12 @@ impl AreaNotices {
 
     pub(crate) fn at<'a>(&'a self, client: &'a Client) -> impl Iterator<Item = &'a AreaState> {
         self.0.of(&client.user).iter().filter(|state| state.address == client.address)
+    }
+
+    /// The aliases of the areas that the client is in.
+    pub(crate) fn aliases_due<'a>(&'a self, areas: &'a Areas, client: &'a Client) -> Vec<&'a Id> {
+        let states = self.at(client).filter(|state| state.kind == AreaKind::FunctionalAlias);
+        states.filter_map(|state| areas.get(state.inside()?)?.functional_alias.as_ref()).collect()
     }
 
     /// Works out the wanted state for every area that the client is near or was in. `started` is
@@ -118,7 +126,11 @@ impl AreaNotices {
             }
             let group =
                 area.group.as_ref().and_then(|group| directory.groups().get(group, client.user.service));
-            let group_uri = group.map(|group| &group.group_id);
+            let alias = area
+                .functional_alias
+                .as_ref()
+                .and_then(|alias| directory.aliases().get(alias, client.user.service));
+            let group_uri = alias.map(|alias| &alias.uri).or(group.map(|group| &group.group_id));
             let is_its_state =
                 |state: &AreaState| state.kind == area.kind && state.group_uri.as_ref() == group_uri;
             let was = before.iter().copied().find(|state| is_its_state(state));
@@ -147,10 +159,14 @@ impl AreaNotices {
     }
 
     /// Stores a state, or drops it if it says nothing.
-    fn save(&mut self, step: &mut Step, state: AreaState, occasion: Occasion) {
-        step.report_belief(occasion, || {
-            (state.entity().at(&state.address), Belief::Area(Box::new(state.clone())))
-        });
+    fn save(&mut self, step: &mut Step, mut state: AreaState, occasion: Occasion) {
+        if state.kind == AreaKind::FunctionalAlias {
+            state = Told::exactly(state.inside().is_some()).put_in(state);
+        } else {
+            step.report_belief(occasion, || {
+                (state.entity().at(&state.address), Belief::Area(Box::new(state.clone())))
+            });
+        }
         if state.visits.is_empty() && !is_due(&state) && state.sender.is_none() {
             self.0.delete(step, &state);
         } else {

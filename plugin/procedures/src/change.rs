@@ -13,8 +13,9 @@ use crate::{
     effect::{Position, Write},
     ground::GroundPosition,
     records::{
-        Activation, Affiliation, Alert, Anchor, AreaState, Binding, Contact, Delivery, Doubt, Entity, Filed,
-        GroupState, LocationQuery, Notice, Publication, Record, Subscription, Update, Withdrawal,
+        Activation, Affiliation, Alert, AliasBinding, Anchor, AreaState, Binding, Contact, Delivery, Doubt,
+        Entity, Filed, GroupState, LocationQuery, Notice, Publication, Record, Subscription, Update,
+        Withdrawal,
     },
     time::Stamp,
 };
@@ -41,6 +42,7 @@ pub(crate) enum Row {
     Publication(Box<Update<Publication>>),
     Affiliation(Box<Update<Affiliation>>),
     Activation(Box<Update<Activation>>),
+    AliasBinding(Box<Update<AliasBinding>>),
     Subscription(Box<Update<Subscription>>),
     AreaState(Box<Update<AreaState>>),
     Delivery(Box<Update<Delivery>>),
@@ -63,6 +65,12 @@ pub(crate) enum Provisioned {
     Area(Option<Box<Area>>),
     Rule(Option<AlertRule>),
     Amendment(Option<Amendment>),
+    DocumentSettings(Option<mcx_documents::Settings>),
+}
+
+#[derive(serde::Deserialize)]
+struct DocumentSettingsRow {
+    settings: mcx_documents::Settings,
 }
 
 type Reading = Result<Change, Box<dyn Error + Send + Sync>>;
@@ -110,6 +118,10 @@ pub static TABLES: &[Source] = &[
     }),
     from_api("areas", area),
     from_api("alert_rules", |id, row| provisioned(id, Provisioned::Rule(parse(row)?))),
+    from_api("document_settings", |id, row| {
+        let settings = parse::<DocumentSettingsRow>(row)?.map(|row| row.settings);
+        provisioned(id, Provisioned::DocumentSettings(settings))
+    }),
     from_api("alert_amendments", |id, row| provisioned(id, Provisioned::Amendment(parse(row)?))),
     Source {
         table: Alert::TABLE,
@@ -125,6 +137,7 @@ pub static TABLES: &[Source] = &[
     records!(Publication),
     records!(Affiliation),
     records!(Activation),
+    records!(AliasBinding),
     records!(Subscription),
     records!(AreaState),
     Source { live: "state IN ('pending', 'delivered', 'cancelling')", ..records!(Delivery) },

@@ -10,7 +10,7 @@ use mcx_wire::{Refusal, Service, Time, Uri, info::Info, location::CellId};
 use crate::{
     cluster::Cluster,
     directory::Directory,
-    records::{Binding, Changed, Checkpoint, Client, Contact, Entity, Filed, Update, Version},
+    records::{Binding, Changed, Checkpoint, Client, Contact, Entity, Filed, Handset, Update, Version},
     step::Step,
     table::{Origin, Removal, Table},
     time::Stamp,
@@ -51,6 +51,7 @@ pub(crate) struct Authorisation<'a> {
     pub(crate) has_token: bool,
     pub(crate) by_register: bool,
     pub(crate) registration: Option<&'a str>,
+    pub(crate) handset: Handset,
     /// It is no refresh: the client has just started.
     pub(crate) is_start: bool,
 }
@@ -96,6 +97,41 @@ impl Clients {
         self.bindings_at(client).filter_map(|binding| binding.started).max()
     }
 
+    /// The bindings that the identity stands for: its own, or else those of the identity that it is registered with.
+    /// A provisioned identity is its user's, whatever it is registered with.
+    fn live_bindings(
+        &self,
+        directory: &Directory,
+        now: Time,
+        service: Service,
+        address: &Uri,
+    ) -> impl Iterator<Item = &Binding> {
+        let key = address.key();
+        let entities = self.bindings.entities_about(service, &key);
+        let live =
+            entities.flat_map(|user| self.bindings.of(&user)).filter(|binding| binding.expires_at > now);
+        let (own, others): (Vec<_>, Vec<_>) = live.partition(|binding| binding.address == *address);
+        let is_free = own.is_empty() && !others.is_empty() && directory.with_public_id(address).is_none();
+        own.into_iter().chain(
+            others.into_iter().filter(move |binding| is_free && binding.associated().contains(address)),
+        )
+    }
+
+    /// The identity that a client has registered, if it speaks under another of the same registration.
+    pub(crate) fn registered_identity(
+        &self,
+        directory: &Directory,
+        now: Time,
+        service: Service,
+        address: &Uri,
+    ) -> Option<Uri> {
+        let mut registered =
+            self.live_bindings(directory, now, service, address).map(|binding| &binding.address);
+        // An identity that several registrations share does not say which of them is meant.
+        let first = registered.next()?;
+        registered.all(|other| other == first).then(|| first.clone())
+    }
+
     /// The user bound to `address`. Where it has several, the body may say which; else the latest counts.
     pub(crate) fn identify(
         &self,
@@ -108,14 +144,14 @@ impl Clients {
         let originator = |user: Entity, address: &Uri| {
             Some(Originator { profile: directory.users().of(&user)?.clone(), client: user.at(address) })
         };
-        let key = address.key();
-        let live = self.bindings.about(service, &key).filter(|binding| binding.expires_at > now);
+        let live = self.live_bindings(directory, now, service, address);
         let candidates =
             live.filter_map(|binding| Some((binding, originator(binding.entity(), &binding.address)?)));
         let best = candidates.max_by_key(|(binding, from)| {
             (
-                info.request_uri.as_ref() == Some(&from.profile.mc_id),
+                // A request about another user names that user, but has the sender's own client ID.
                 info.client_id.as_ref() == Some(&binding.client_id),
+                info.request_uri.as_ref() == Some(&from.profile.mc_id),
                 binding.started.unwrap_or(binding.since.into()),
             )
         });
@@ -225,6 +261,8 @@ impl Clients {
             address: from.client.address.clone(),
             registered: request.by_register,
             registration: request.registration.map(Box::from),
+            handset: Some(Box::new(request.handset.clone()))
+                .filter(|handset| **handset != Handset::default()),
             started: if request.is_start { Some(step.stamp()) } else { held.and_then(|held| held.started) },
             since: held.map_or(now, |held| held.since),
             expires_at: step.after(request.expires),
@@ -235,6 +273,11 @@ impl Clients {
             held.filter(|held| held.registered && held.address == binding.address && !request.by_register)
         {
             binding = Binding { started: binding.started, ..held.clone() };
+        } else if let Some(held) =
+            held.filter(|held| held.address == binding.address && !request.by_register && !request.is_start)
+        {
+            // A refresh says less of the handset than its first PUBLISH did, or a REGISTER since.
+            (binding.registration, binding.handset) = (held.registration.clone(), held.handset.clone());
         }
         self.bindings.affirm(step, binding);
         if self.contact(&from.client).is_none() {
@@ -254,8 +297,13 @@ impl Clients {
         Ok(())
     }
 
-    pub(crate) fn extend(&mut self, step: &mut Step, binding: Binding, expires: u32) {
-        self.bindings.affirm(step, Binding { expires_at: step.after(expires), ..binding });
+    /// Takes a binding as a later REGISTER leaves it. One that a REGISTER has made lasts for `expires` more seconds.
+    pub(crate) fn reregister(&mut self, step: &mut Step, binding: Binding, expires: u32) {
+        if binding.registered {
+            self.bindings.affirm(step, Binding { expires_at: step.after(expires), ..binding });
+        } else {
+            self.bindings.put(step, binding);
+        }
     }
 
     pub(crate) fn unbind(&mut self, step: &mut Step, binding: &Binding, removal: Removal) {
@@ -455,6 +503,7 @@ mod tests {
             by_register: false,
             registration: None,
             is_start: true,
+            handset: Default::default(),
         };
         clients.bind(step, directory, &Cluster::new(id("here")), &request)
     }

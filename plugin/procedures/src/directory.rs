@@ -2,10 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use mcx_model::{AlertRule, FunctionalAlias, Group, Id, LocationProfile, Services, User};
+use mcx_model::{AlertRule, Compatibility, FunctionalAlias, Group, Id, LocationProfile, Services, User};
 use mcx_wire::{Identities, Service, Uri};
 
-use crate::{Map, Set, records::Entity};
+use crate::{
+    Map, Set,
+    records::{Client, Entity},
+};
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -48,9 +51,14 @@ impl Settings {
 }
 
 /// Something with a URI, that serves some of the services.
-pub(crate) trait Listed {
+pub(crate) trait Listed: Sized {
     fn uri(&self) -> &Uri;
     fn services(&self) -> Services;
+
+    /// It as a service knows it, if that is by another URI.
+    fn variant(&self, _: Service) -> Option<Self> {
+        None
+    }
 }
 
 macro_rules! listed {
@@ -67,18 +75,35 @@ macro_rules! listed {
     )*};
 }
 
-listed!(User: mc_id, Group: group_id, FunctionalAlias: uri);
+listed!(Group: group_id, FunctionalAlias: uri);
+
+/// In each service, the user's `mc_id` is their ID in that service.
+impl Listed for User {
+    fn uri(&self) -> &Uri {
+        &self.mc_id
+    }
+
+    fn services(&self) -> Services {
+        self.services
+    }
+
+    fn variant(&self, service: Service) -> Option<Self> {
+        let own = self.id_in(service);
+        (own.as_str() != self.mc_id.as_str()).then(|| Self { mc_id: own.clone(), ..self.clone() })
+    }
+}
 
 /// Things by id and by URI.
 #[derive(Debug)]
 pub(crate) struct Register<T> {
     by_id: Map<Id, Arc<T>>,
+    variants: [Map<Id, Arc<T>>; Service::COUNT],
     by_uri: Map<Uri, Id>,
 }
 
 impl<T> Default for Register<T> {
     fn default() -> Self {
-        Self { by_id: Map::default(), by_uri: Map::default() }
+        Self { by_id: Map::default(), variants: Default::default(), by_uri: Map::default() }
     }
 }
 
@@ -92,7 +117,22 @@ fn reindex(index: &mut Map<Uri, Id>, id: &Id, old: Option<&Uri>, new: Option<&Ur
 
 impl<T: Listed> Register<T> {
     pub(crate) fn get(&self, id: &str, service: Service) -> Option<&Arc<T>> {
-        self.by_id.get(id).filter(|item| item.services().contains(service))
+        let variant = self.variants[service as usize].get(id);
+        variant.or_else(|| self.by_id.get(id)).filter(|item| item.services().contains(service))
+    }
+
+    /// As it is provisioned, whatever its services.
+    pub(crate) fn provisioned(&self, id: &str) -> Option<&Arc<T>> {
+        self.by_id.get(id)
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = (&Id, &Arc<T>)> {
+        self.by_id.iter()
+    }
+
+    /// The id of what has this URI in any service.
+    pub(crate) fn id_of(&self, uri: &Uri) -> Option<&Id> {
+        self.by_uri.get(uri)
     }
 
     pub(crate) fn of(&self, entity: &Entity) -> Option<&Arc<T>> {
@@ -101,7 +141,7 @@ impl<T: Listed> Register<T> {
 
     pub(crate) fn find(&self, uri: &Uri, service: Service) -> Option<(Entity, Arc<T>)> {
         let id = self.by_uri.get(uri)?;
-        Some((Entity::new(id, service), self.get(id, service)?.clone()))
+        Some((Entity::new(id, service), self.get(id, service).filter(|item| item.uri() == uri)?.clone()))
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -109,7 +149,15 @@ impl<T: Listed> Register<T> {
     }
 
     fn set(&mut self, id: &Id, item: Option<T>) -> Option<Arc<T>> {
+        for old in self.variants.iter_mut().filter_map(|variants| variants.remove(id)) {
+            reindex(&mut self.by_uri, id, Some(old.uri()), None);
+        }
         reindex(&mut self.by_uri, id, self.by_id.get(id).map(|old| old.uri()), item.as_ref().map(T::uri));
+        for service in Service::ALL {
+            let Some(variant) = item.as_ref().and_then(|item| item.variant(service)) else { continue };
+            reindex(&mut self.by_uri, id, None, Some(variant.uri()));
+            self.variants[service as usize].insert(id.clone(), Arc::new(variant));
+        }
         match item {
             Some(item) => self.by_id.insert(id.clone(), Arc::new(item)),
             None => self.by_id.remove(id),
@@ -176,6 +224,16 @@ impl Directory {
         self.settings.identities.controlling.as_ref().unwrap_or(self.participating_psi())
     }
 
+    /// The identity under which a request from `function` goes to a client. Some clients know just one.
+    pub(crate) fn identity_towards<'a>(&'a self, client: &Client, function: &'a Uri) -> &'a Uri {
+        let knows_one = self.settings.identities.is_single()
+            || self
+                .users
+                .of(&client.user)
+                .is_some_and(|profile| profile.needs(Compatibility::SingleIdentity));
+        if knows_one && !self.is_peer_function(&client.address) { self.participating_psi() } else { function }
+    }
+
     pub(crate) fn is_peer_function(&self, address: &Uri) -> bool {
         self.settings.peer_functions.contains(address)
     }
@@ -231,8 +289,18 @@ impl Directory {
     pub(crate) fn members(&self, group: &Entity) -> Vec<&Id> {
         match self.groups.of(group) {
             Some(found) if found.open => self.users.by_id.keys().collect(),
-            _ => self.members.0.get(&group.id).into_iter().flatten().collect(),
+            _ => self.listed_members(&group.id).collect(),
         }
+    }
+
+    /// The ids of the users that the group names.
+    pub(crate) fn listed_members(&self, group: &str) -> impl Iterator<Item = &Id> {
+        self.members.0.get(group).into_iter().flatten()
+    }
+
+    /// The ids of the users who may activate the alias.
+    pub(crate) fn alias_users(&self, alias: &str) -> impl Iterator<Item = &Id> {
+        self.alias_users.0.get(alias).into_iter().flatten()
     }
 
     pub(crate) fn may_hold(&self, user: &Entity, alias: &str) -> bool {

@@ -24,7 +24,7 @@ pub(crate) fn client(user: &str) -> Client {
 /// The users ann, bob and cy, each with the fields of `profile` too; the open groups yard and depot; and
 /// the alias driver, which any one of them may hold, or take over.
 pub(crate) fn directory(mut profile: Value) -> Directory {
-    let identities = Identities { participating: uri("pf"), controlling: Some(uri("cf")) };
+    let identities = Identities::new(uri("pf"), Some(uri("cf")));
     let settings = Settings { max_authorizations: 2, ..Settings::new(id("here"), identities) };
     let mut directory = Directory::new(settings);
     let alias = json!({"uri": uri("driver"), "max_activations": 1, "allow_takeover": true});

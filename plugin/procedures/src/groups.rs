@@ -19,6 +19,8 @@ pub enum GroupMark {
     Communication(bool),
     /// Whether the group is in the in-progress emergency state.
     Emergency(bool),
+    /// Whether it is in the in-progress imminent peril state.
+    ImminentPeril(bool),
 }
 
 #[derive(Debug, Default)]
@@ -41,11 +43,16 @@ impl Groups {
         self.state(group).is_some_and(|state| state.in_emergency)
     }
 
+    pub(crate) fn is_in_peril(&self, group: &Entity) -> bool {
+        self.state(group).is_some_and(|state| state.in_peril.is_some())
+    }
+
     pub(crate) fn mark(&mut self, step: &mut Step, group: &Entity, mark: GroupMark) {
         let idle = GroupState {
             group: group.id.clone(),
             service: group.service,
             in_emergency: false,
+            in_peril: None,
             communication_until: None,
             written_at: Version::default(),
         };
@@ -55,6 +62,7 @@ impl Groups {
                 state.communication_until = is_ongoing.then(|| step.after(COMMUNICATION_LIFETIME_S));
             }
             GroupMark::Emergency(is_in_progress) => state.in_emergency = is_in_progress,
+            GroupMark::ImminentPeril(is_in_progress) => state.in_peril = is_in_progress.then_some(true),
         }
         if state == idle { self.0.delete(step, &state) } else { self.0.affirm(step, state) }
     }
@@ -63,7 +71,7 @@ impl Groups {
         let Some(state) = self.state(group).cloned() else { return };
         let is_over = state.communication_until.is_some_and(|until| step.has_come(group, until));
         let is_deleted = directory.groups().of(group).is_none() && step.may_judge(group, state.stamp());
-        if is_deleted || (is_over && !state.in_emergency) {
+        if is_deleted || (is_over && !state.in_emergency && state.in_peril.is_none()) {
             self.0.expire(step, &state);
         } else if is_over {
             self.0.amend(step, GroupState { communication_until: None, ..state });

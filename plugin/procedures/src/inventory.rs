@@ -6,6 +6,7 @@ use crate::{
     Set,
     affiliations::Affiliations,
     alerts::Alerts,
+    alias_bindings::AliasBindings,
     aliases::Aliases,
     area_notices::AreaNotices,
     areas::Areas,
@@ -28,7 +29,7 @@ macro_rules! for_each_table {
     ($held:ident, |$table:ident| $body:expr) => {
         for_each_table!(@ $table, $body, [
             $held.clients.contacts(), $held.clients.bindings(), $held.publications.table(),
-            $held.affiliations.table(), $held.aliases.table(), $held.groups.table(),
+            $held.affiliations.table(), $held.aliases.table(), $held.alias_bindings.table(), $held.groups.table(),
             $held.alerts.withdrawals(), $held.areas.anchors(), $held.notices.table(),
             $held.area_notices.table(), $held.doubts.table(), $held.location_queries.table(),
             $held.subscriptions.table()
@@ -45,6 +46,7 @@ pub(crate) struct Inventory<'a> {
     pub(crate) publications: &'a Publications,
     pub(crate) affiliations: &'a Affiliations,
     pub(crate) aliases: &'a Aliases,
+    pub(crate) alias_bindings: &'a AliasBindings,
     pub(crate) groups: &'a Groups,
     pub(crate) alerts: &'a Alerts,
     pub(crate) areas: &'a Areas,

@@ -26,6 +26,8 @@ mod table;
 // The parts.
 mod directory;
 
+mod documents;
+
 mod cluster;
 
 mod recently_told;
@@ -43,6 +45,8 @@ mod publications;
 mod affiliations;
 
 mod aliases;
+
+mod alias_bindings;
 
 mod groups;
 

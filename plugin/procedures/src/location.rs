@@ -1,7 +1,7 @@
 //! Location requests (§13.2.3) and the reporting configuration (§13.2.2).
 
 use chrono::TimeDelta;
-use mcx_model::Permission;
+use mcx_model::{Compatibility, Permission};
 use mcx_wire::{
     Outgoing, Refusal, Uri,
     body::digest,
@@ -181,7 +181,10 @@ fn pass_on(
     let (service, target) = (requester.user.service, report.reporting_uri.clone());
     let topic = format!("location {}", target.as_ref().map(Uri::key).unwrap_or_default());
     let report = Report { id: Some(request.id.clone()), reporting_uri: target, ..report.relayed() };
-    let body = Info::to(&profile.mc_id).body(service).and(Some(report.body(service)));
+    let body = match profile.needs(Compatibility::LocationAnswerAlone) {
+        true => report.body(service),
+        false => Info::to(&profile.mc_id).body(service).and(Some(report.body(service))),
+    };
     Some(short_lived(situation.directory, requester.clone(), topic, body))
 }
 
@@ -209,7 +212,8 @@ pub(crate) fn send_configuration(
         None => return,
     };
     let service = client.user.service;
-    let configuration = Configuration { update: false, normal, emergency }.body(service);
+    let has_old_spelling = profile.needs(Compatibility::OldCoordinateSpelling);
+    let configuration = Configuration { update: false, normal, emergency, has_old_spelling }.body(service);
     let content = digest(&configuration.text) ^ clients.started(client).unwrap_or_default().micros();
     let (digest, stream) = (format!("{content:016x}"), Stream::new(client, Topic::Configuration));
     if contact.configured.as_deref() != Some(&digest) && sending.may_send(step, &stream, content) {

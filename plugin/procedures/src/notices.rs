@@ -2,17 +2,19 @@
 //! their answers, and the end of a group's emergency.
 
 use mcx_wire::{
-    Outgoing, Response, Uri,
+    Outgoing, Response, Service, Uri,
     body::{Body, digest},
 };
 
 use crate::{
     alerts::Alerts,
     cluster::{Cluster, Role},
+    directory::Directory,
     records::{Belief, Client, Entity, Filed, Notice, Occasion, OwnAlert, Record, Series, Update, Version},
     sending::{Purpose, Sending, Stream, Topic},
     step::Step,
     table::{Origin, Table},
+    time::Stamp,
 };
 
 /// A MESSAGE for a client.
@@ -24,6 +26,14 @@ pub(crate) struct Message {
     pub(crate) body: Body,
     pub(crate) lifetime_s: u32,
     pub(crate) own_alert: Option<OwnAlert>,
+}
+
+/// What sending them depends on.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    pub(crate) directory: &'a Directory,
+    pub(crate) alerts: &'a Alerts,
+    pub(crate) cluster: &'a Cluster,
 }
 
 pub(crate) fn stream_of(notice: &Notice) -> Stream {
@@ -94,12 +104,20 @@ impl Notices {
         messages.into_iter().for_each(|message| self.queue(step, message));
     }
 
+    /// Drops the notices on a topic that were written before `stamp`, since what they say no longer holds.
+    pub(crate) fn withdraw(&mut self, step: &mut Step, service: Service, topic: &str, stamp: Stamp) {
+        for notice in
+            self.0.about(service, topic).filter(|row| row.stamp() < stamp).cloned().collect::<Vec<_>>()
+        {
+            self.0.expire(step, &notice);
+        }
+    }
+
     /// A node that stands in sends only what it has written itself.
     pub(crate) fn send(
         &mut self,
         step: &mut Step,
-        alerts: &Alerts,
-        cluster: &Cluster,
+        View { directory, alerts, cluster }: View<'_>,
         sending: &mut Sending,
         client: &Client,
         role: Role,
@@ -125,7 +143,7 @@ impl Notices {
                 let request = Outgoing::from_function(
                     "MESSAGE",
                     notice.service,
-                    &notice.function,
+                    directory.identity_towards(client, &notice.function),
                     &notice.address,
                     notice.body.clone(),
                 );

@@ -79,6 +79,7 @@ impl Publications {
         let Statement { user, kind, scope, publisher, request, takeover_possible, expires } = statement;
         let held = self.0.of(user);
         let earlier = held.iter().find(|row| row.kind == kind && row.scope == scope);
+        let earlier_settings = earlier.and_then(|row| row.settings.clone());
         let seen = earlier.map(|row| fingerprints(step, row)).unwrap_or_default();
         let (serial, version) = match earlier.filter(|row| row.expires_at > step.time()) {
             Some(row) if kind == Published::Settings && request.if_match.is_none() => {
@@ -103,6 +104,7 @@ impl Publications {
             serial,
             version,
             p_id: request.presence.as_ref().and_then(|presence| presence.p_id.as_deref()).map(Box::from),
+            settings: request.settings.clone().map(Box::new).or(earlier_settings),
             takeover_possible: takeover_possible.into(),
             fingerprints: Some(seen.and(&request.fingerprint)),
             published_at: step.stamp(),

@@ -11,9 +11,10 @@ use crate::{
     areas::Area,
     cluster::Cluster,
     directory::Directory,
+    documents::Readers,
     inventory::Inventory,
     positions::Positions,
-    records::{Alert, Client, Entity, Filed, Progress, Series},
+    records::{Alert, Client, Entity, Filed, Progress, Series, Subscription},
     sending::{Stream, Topic},
     situation::Situation,
     step::Step,
@@ -75,6 +76,35 @@ impl<'a> Scheduler<'a> {
             for address in self.held.clients.bound_addresses(self.directory, &user) {
                 self.agenda.touch_series(user.at(&address), alert.series());
             }
+        }
+    }
+
+    /// Those of `readers` who subscribe to documents.
+    pub(crate) fn touch_readers(&mut self, readers: &Readers) {
+        let (subscriptions, directory) = (self.held.subscriptions.table(), self.directory);
+        if self.is_loading || subscriptions.entity_count() == 0 {
+            return;
+        }
+        let watching = |subject| {
+            Service::ALL.into_iter().flat_map(move |service| subscriptions.entities_about(service, subject))
+        };
+        let subscribes = |user: &Entity| subscriptions.of(user).iter().any(|row| row.documents.is_some());
+        let among = |users: &mut dyn Iterator<Item = &Id>| {
+            users.flat_map(Entity::in_each_service).filter(subscribes).collect()
+        };
+        let users: Vec<Entity> = match readers {
+            Readers::All => watching(Subscription::ANY_DOCUMENT).collect(),
+            Readers::OfGroupDocument(key) => watching(key).collect(),
+            Readers::MembersOf(group) => among(&mut directory.listed_members(group)),
+            Readers::UsersOfAlias(alias) => among(&mut directory.alias_users(alias)),
+        };
+        self.agenda.touch_all_later(users.into_iter());
+    }
+
+    /// The groups whose dynamic data show the user's aliases, where somebody watches those.
+    pub(crate) fn touch_watched_groups_of(&mut self, user: &Entity) {
+        for row in self.held.affiliations.table().of(user) {
+            self.touch_if_watched(Entity::new(&row.group, user.service));
         }
     }
 

@@ -11,7 +11,7 @@ use mcx_wire::{Outgoing, Response, Uri};
 use crate::{
     Map,
     effect::{Effect, Ticket},
-    records::{AreaState, Client, Delivery, Entity, Notice, Series},
+    records::{AreaState, Client, Delivery, Entity, Notice, Series, WatchedDocument},
     step::Step,
     time::Stamp,
 };
@@ -83,6 +83,7 @@ pub(crate) struct SentNotify {
     pub(crate) tag: String,
     pub(crate) digest: String,
     pub(crate) echoed: Stamp,
+    pub(crate) documents: Option<Vec<WatchedDocument>>,
     pub(crate) is_last: bool,
 }
 

@@ -17,6 +17,7 @@ use crate::{
     affiliations::Affiliations,
     agenda::{Agenda, Timer, Work},
     alerts::Alerts,
+    alias_bindings::AliasBindings,
     aliases::Aliases,
     area_notices::AreaNotices,
     areas::Areas,
@@ -27,6 +28,7 @@ use crate::{
     controlling::{Controlling, OrderRow},
     deliveries::{self, Deliveries},
     directory::{Directory, Settings},
+    documents::Documents,
     doubts::Doubts,
     effect::{Effect, Position, Ticket},
     explain::{self, Probe, Verdict},
@@ -34,10 +36,10 @@ use crate::{
     groups::{GroupMark, Groups},
     inventory::{HeldClient, Inventory},
     location::{self, Inquiry, LocationQueries},
-    messages::Notification,
-    notices::Notices,
+    messages::{BindingRequest, Notification, location_to_pass_on},
+    notices::{self, Notices},
     participants::Participants,
-    participating::{Participating, Routed},
+    participating::{Participating, Passage, Routed},
     positions::{Positions, Shortcut, Slot},
     publications::Publications,
     recently_told::RecentlyTold,
@@ -79,12 +81,14 @@ type Answer = Result<Option<Response>, Refusal>;
 pub struct Server {
     step: Step,
     directory: Directory,
+    documents: Documents,
     cluster: Cluster,
     sending: Sending,
     clients: Clients,
     publications: Publications,
     affiliations: Affiliations,
     aliases: Aliases,
+    alias_bindings: AliasBindings,
     groups: Groups,
     alerts: Alerts,
     ground: Ground,
@@ -145,6 +149,7 @@ macro_rules! inventory {
                     publications,
                     affiliations,
                     aliases,
+                    alias_bindings,
                     groups,
                     alerts,
                     areas,
@@ -171,6 +176,28 @@ macro_rules! delivery_view {
     };
 }
 
+macro_rules! subscription_view {
+    ($server:ident) => {{
+        use subscriptions::View;
+        lend!(
+            $server,
+            View {
+                changes: [],
+                reads: [
+                    directory,
+                    documents,
+                    clients,
+                    publications,
+                    affiliations,
+                    aliases,
+                    alias_bindings,
+                    groups
+                ]
+            }
+        )
+    }};
+}
+
 /// Who may read and change which parts. Nothing else in the crate can reach them.
 impl Server {
     fn participating(&mut self) -> Participating<'_> {
@@ -178,7 +205,7 @@ impl Server {
             self,
             Participating {
                 changes: [step, sending, clients, publications, affiliations, aliases],
-                reads: [directory, cluster],
+                reads: [directory, cluster, alias_bindings],
             }
         )
     }
@@ -192,6 +219,7 @@ impl Server {
                     publications,
                     affiliations,
                     aliases,
+                    alias_bindings,
                     groups,
                     alerts,
                     notices,
@@ -238,12 +266,14 @@ impl Server {
             step: Step::new(settings.node.clone(), seed, now),
             cluster: Cluster::new(settings.node.clone()),
             positions: Positions::new(settings.incident_history_s),
+            documents: Documents::new(settings.identities.serves_documents),
             directory: Directory::new(settings),
             sending: Sending::default(),
             clients: Clients::default(),
             publications: Publications::default(),
             affiliations: Affiliations::default(),
             aliases: Aliases::default(),
+            alias_bindings: AliasBindings::default(),
             groups: Groups::default(),
             alerts: Alerts::default(),
             ground: Ground::default(),
@@ -289,6 +319,7 @@ impl Server {
     /// Call when the first snapshot has been applied.
     pub fn start(&mut self) {
         self.is_loading = false;
+        self.documents.take_concerned();
         self.agenda.touch_everybody();
         self.scheduler().touch_all_that_is_due();
     }
@@ -386,22 +417,48 @@ impl Server {
     }
 
     fn route(&mut self, ticket: Ticket, request: Request) -> Answer {
-        let Request { service, senders, to_controlling, info, kind } = request;
+        let Request { service, mut senders, to_controlling, priority, info, kind } = request;
+        let passage = Passage { ticket, service, priority: priority.as_deref() };
+        let asserted = senders[0].clone();
+        for sender in &mut senders {
+            let registered =
+                self.clients.registered_identity(&self.directory, self.step.time(), service, sender);
+            *sender = registered.unwrap_or(sender.clone());
+        }
         let peer = senders.iter().find(|sender| self.directory.is_peer_function(sender));
         match (peer, kind) {
             (_, Kind::Register(register)) => Ok(Some(self.participating().register(&register))),
-            (Some(peer), kind) if to_controlling => {
+            // Its token says whose it is, so its sender need not be bound.
+            (_, Kind::Subscribe(subscribe)) if subscribe.package == Package::XcapDiff => {
+                let request = SubscribeRequest {
+                    service,
+                    subscriber: &asserted,
+                    from: None,
+                    info: &info,
+                    at_controlling: false,
+                };
+                self.subscribe(request, *subscribe).map(Some)
+            }
+            (Some(peer), kind) if to_controlling || self.is_for_controlling_by_content(service, &info) => {
                 self.route_to_controlling(service, peer, *info, kind).map(Some)
             }
             (None, _) if to_controlling => {
                 Err(Refusal::Forbidden("only a peer function may address the controlling function"))
             }
-            (Some(peer), kind) => self.route_from_peer(ticket, service, peer, *info, kind),
+            (Some(peer), kind) => self.route_from_peer(passage, peer, *info, kind),
             (None, Kind::Publish(publish)) if publish.package == Package::PocSettings => {
                 self.participating().publish_settings(service, &senders, &info, &publish).map(Some)
             }
-            (None, kind) => self.route_from_client(ticket, service, &senders, *info, kind),
+            (None, kind) => self.route_from_client(passage, &senders, *info, kind),
         }
+    }
+
+    /// Where both functions have one identity, another server's request is for the participating one if it is for or about a user.
+    fn is_for_controlling_by_content(&self, service: Service, info: &Info) -> bool {
+        let names_user =
+            info.request_uri.as_ref().is_some_and(|uri| self.directory.users().find(uri, service).is_some());
+        let is_binding = info.binding_ind.is_some();
+        self.directory.settings().identities.is_single() && (is_binding || !(names_user || info.is_receipt()))
     }
 
     /// A request from another server's participating function.
@@ -425,24 +482,27 @@ impl Server {
                 let request = self.controlling().read_request(service, peer, info, emergency)?;
                 self.controlling().decide_emergency(request)
             }
+            Kind::AliasBinding(groups) => {
+                let from = Originator::vouched_for(&self.directory, service, peer, &info)
+                    .ok_or(Refusal::AliasBindingDenied)?;
+                self.controlling().decide_binding(&BindingRequest {
+                    from: &from,
+                    info: &info,
+                    groups: &groups,
+                })
+            }
             _ => Err(Refusal::Forbidden("the controlling function takes no such request")),
         }
     }
 
     /// A request from another server's function for a user who is served here.
-    fn route_from_peer(
-        &mut self,
-        ticket: Ticket,
-        service: Service,
-        peer: &Uri,
-        info: Info,
-        kind: Kind,
-    ) -> Answer {
+    fn route_from_peer(&mut self, passage: Passage<'_>, peer: &Uri, info: Info, kind: Kind) -> Answer {
+        let service = passage.service;
         match kind {
             Kind::Emergency(emergency) => {
-                let location = emergency.location.map(|report| report.relayed());
-                let notification = Notification { service, info: &info, location: location.as_ref() };
-                self.participating().terminate(ticket, peer, &notification).map(|()| None)
+                let notification =
+                    Notification { service, info: &info, location: location_to_pass_on(service, &emergency) };
+                self.participating().terminate(passage, peer, notification).map(|()| None)
             }
             Kind::Subscribe(subscribe) => self
                 .subscribe(
@@ -467,21 +527,14 @@ impl Server {
         }
     }
 
-    fn route_from_client(
-        &mut self,
-        ticket: Ticket,
-        service: Service,
-        senders: &[Uri],
-        info: Info,
-        kind: Kind,
-    ) -> Answer {
+    fn route_from_client(&mut self, passage: Passage<'_>, senders: &[Uri], info: Info, kind: Kind) -> Answer {
         // A request in a dialog need not name its service.
         let dialog = if let Kind::Subscribe(subscribe) = &kind {
             self.subscriptions.in_dialog(subscribe)
         } else {
             None
         };
-        let service = dialog.map_or(service, |subscription| subscription.service);
+        let service = dialog.map_or(passage.service, |subscription| subscription.service);
         let from = self.participating().identify(service, senders, &info)?;
         self.tracking().hear_from(&from.client);
         match kind {
@@ -511,13 +564,18 @@ impl Server {
             Kind::LocationConfiguration => Err(Refusal::LocationConfigurationDenied),
             Kind::Emergency(emergency) => {
                 self.tracking().take_emergency(&from, &info, &emergency);
-                match self.participating().route_emergency(ticket, from, info, emergency)? {
+                match self.participating().route_emergency(passage, from, info, emergency)? {
                     Routed::Here(request) => self.controlling().decide_emergency(*request).map(Some),
                     Routed::Away => Ok(None),
                 }
             }
             Kind::AffiliationCommand(commands) => {
-                self.participating().negotiate_affiliation(ticket, &from, &info, &commands).map(|()| None)
+                self.participating().negotiate_affiliation(passage, &from, &info, &commands).map(|()| None)
+            }
+            Kind::AliasBinding(groups) => {
+                let request = BindingRequest { from: &from, info: &info, groups: &groups };
+                let has_gone = self.participating().route_binding(passage, &request)?;
+                if has_gone { Ok(None) } else { self.controlling().decide_binding(&request).map(Some) }
             }
             Kind::Publish(publish) => self.participating().publish_presence(&from, &info, &publish).map(Some),
             Kind::Subscribe(subscribe) => {
@@ -541,7 +599,7 @@ impl Server {
         request: SubscribeRequest<'_>,
         subscribe: Subscribe,
     ) -> Result<Response, Refusal> {
-        self.subscriptions.subscribe(&mut self.step, &self.directory, &request, subscribe)
+        self.subscriptions.subscribe(&mut self.step, subscription_view!(self), &request, subscribe)
     }
 
     /// Takes the final response to an [`Effect::Send`]; 408 if none came.
@@ -573,6 +631,13 @@ impl Server {
             }
             Purpose::Configuration { .. } => {}
             Purpose::Notify(sent) => self.subscriptions.handle_response(step, *sent, &response),
+            Purpose::GroupPublication { user, group, client_ids }
+                if client_ids.is_empty()
+                    && response.status == 403
+                    && !self.aliases.table().of(&user).is_empty() =>
+            {
+                self.affiliations.rejoin(step, &user, &group)
+            }
             Purpose::GroupPublication { user, group, client_ids } => {
                 self.affiliations.handle_response(step, &user, &group, &client_ids, &response)
             }
@@ -717,6 +782,7 @@ impl Server {
             Row::AreaState(update) => {
                 self.area_notices.apply(step, share_address(directory, *update), origin)
             }
+            Row::AliasBinding(update) => self.alias_bindings.apply(step, *update, origin),
             Row::Subscription(update) => self.subscriptions.apply(step, *update, origin),
             Row::Delivery(update) => self.deliveries.apply(step, *update, origin),
             Row::Notice(update) => self.notices.apply(step, *update, origin),
@@ -763,16 +829,18 @@ impl Server {
     fn provision(&mut self, id: &Id, item: Provisioned) {
         match item {
             Provisioned::User(profile) => {
+                self.documents.set_user(&self.directory, id, profile.as_ref());
                 let mut addresses = self.directory.set_user(id, profile);
-                for user in Entity::in_each_service(id) {
-                    addresses.extend(
-                        self.clients.bindings().of(&user).iter().map(|binding| binding.address.clone()),
-                    );
+                for binding in
+                    Entity::in_each_service(id).iter().flat_map(|user| self.clients.bindings().of(user))
+                {
+                    addresses.extend(binding.associated().iter().chain([&binding.address]).cloned());
                 }
                 addresses.iter().for_each(|address| self.admit(address));
                 self.scheduler().touch_user(id);
             }
             Provisioned::Group(group) => {
+                self.documents.set_group(&self.directory, id, group.as_ref());
                 if self.directory.set_group(id, group) && !self.is_loading {
                     let areas: Vec<_> =
                         self.areas.all().filter(|area| area.group.as_ref() == Some(id)).cloned().collect();
@@ -780,22 +848,35 @@ impl Server {
                 }
                 for group in Entity::in_each_service(id) {
                     self.agenda.touch_all_later(self.affiliations.table().entities_about(group.service, id));
+                    self.agenda
+                        .touch_all_later(self.alias_bindings.table().entities_about(group.service, id));
                     self.scheduler().touch_group(group);
                 }
                 self.have_groups_changed = true;
             }
             Provisioned::Member { user, present } => {
+                self.documents.set_member(&self.directory, id, &user, present);
                 self.directory.set_member(id, &user, present);
+                // A member's right to watch the group ends with the membership.
+                if !present {
+                    Entity::in_each_service(id)
+                        .into_iter()
+                        .for_each(|group| self.scheduler().touch_if_watched(group));
+                }
                 self.scheduler().touch_user(&user);
             }
             Provisioned::Alias(alias) => {
+                self.documents.set_alias(&self.directory, id);
                 self.directory.set_alias(id, alias);
+                self.agenda.touch_all_later(self.aliases.waiting_for(id));
                 for service in Service::ALL {
                     self.agenda.touch_all_later(self.aliases.table().entities_about(service, id));
+                    self.agenda.touch_all_later(self.alias_bindings.table().entities_about(service, id));
                 }
                 self.scheduler().touch_id(id);
             }
             Provisioned::AliasUser { user, present } => {
+                self.documents.set_alias_user(id, &user, present);
                 self.directory.set_alias_user(id, &user, present);
                 self.scheduler().touch_id(&user);
             }
@@ -803,6 +884,7 @@ impl Server {
                 self.directory.set_profile(id, profile);
                 self.agenda.touch_everybody();
             }
+            Provisioned::DocumentSettings(settings) => self.documents.set_settings(settings),
             Provisioned::Rule(rule) => self.directory.set_rule(id, rule),
             Provisioned::Amendment(amendment) => {
                 self.alerts.amend(id, amendment).iter().for_each(|alert| self.scheduler().touch_alert(alert))
@@ -875,8 +957,8 @@ impl Server {
         match changed {
             Changed::Entity(entity) => self.scheduler().touch(entity),
             Changed::DueAt(entity, time) => self.agenda.set_timer(Timer::Entity(entity), time),
-            Changed::Binding(client) => {
-                self.admit(&client.address);
+            Changed::Binding { client, associated } => {
+                associated.iter().chain([&client.address]).for_each(|address| self.admit(address));
                 self.scheduler().touch(client.user);
             }
             Changed::Contact(client) => {
@@ -906,8 +988,14 @@ impl Server {
                     .holders_changed(&alias)
                     .into_iter()
                     .for_each(|former| self.scheduler().touch(former));
+                self.scheduler().touch_watched_groups_of(&user);
+                self.agenda.touch_all_later(self.aliases.waiting_for(&alias));
                 // An area may follow the alias, in any service.
                 self.scheduler().touch_id(&user.id);
+                self.scheduler().touch(user);
+            }
+            Changed::AliasBinding { user, group } => {
+                self.scheduler().touch_if_watched(Entity::new(&group, user.service));
                 self.scheduler().touch(user);
             }
             Changed::AliasesLapsed { user, aliases } => {
@@ -990,6 +1078,7 @@ impl Server {
         if std::mem::take(&mut self.have_lines_changed) {
             self.alerts.lines_have_changed().iter().for_each(|alert| self.scheduler().touch_alert(alert));
         }
+        self.documents.take_concerned().iter().for_each(|readers| self.scheduler().touch_readers(readers));
         if std::mem::take(&mut self.have_groups_changed) {
             self.scheduler().touch_adhoc_by_group();
         }
@@ -1156,9 +1245,13 @@ impl Server {
         for held in &clients {
             self.reconcile_client(&held.client);
         }
-        let Self { directory, clients, publications, affiliations, aliases, groups, .. } = self;
-        let view = subscriptions::View { directory, clients, publications, affiliations, aliases, groups };
-        self.subscriptions.notify(&mut self.step, view, &self.cluster, &mut self.sending, entity);
+        self.subscriptions.notify(
+            &mut self.step,
+            subscription_view!(self),
+            &self.cluster,
+            &mut self.sending,
+            entity,
+        );
         self.pass_on_changes();
         self.agenda.finish();
     }
@@ -1172,6 +1265,7 @@ impl Server {
         }
         if role.serves() {
             self.tracking().judge_position(client, None);
+            self.give_aliases_of_areas(client);
         }
         if role == Role::Bystander || !self.clients.is_reachable(&self.directory, self.step.time(), client) {
             return;
@@ -1180,7 +1274,13 @@ impl Server {
             self.agenda.touch_series(client.clone(), series);
         }
         let Self { step, directory, cluster, sending, clients, .. } = self;
-        self.notices.send(step, &self.alerts, cluster, sending, client, role);
+        self.notices.send(
+            step,
+            notices::View { directory, alerts: &self.alerts, cluster },
+            sending,
+            client,
+            role,
+        );
         if role.serves() {
             let is_bound = clients.is_bound(directory, client);
             self.area_notices.send(step, directory, cluster, sending, client, is_bound);
@@ -1188,6 +1288,16 @@ impl Server {
                 location::send_configuration(step, directory, clients, sending, client);
             }
         }
+    }
+
+    fn give_aliases_of_areas(&mut self, client: &Client) {
+        let mut wanted = self.area_notices.aliases_due(&self.areas, client);
+        if !wanted.is_empty() && !self.clients.is_bound(&self.directory, client) {
+            wanted.clear();
+        }
+        let known = wanted.first().and_then(|_| self.affiliations.client_id_of(&self.clients, client));
+        let client_id = known.as_deref().unwrap_or(client.address.as_str());
+        self.aliases.follow_areas(&mut self.step, &self.directory, client, client_id, &wanted);
     }
 
     /// Has the client told again of something that it may have been told wrongly.
@@ -1215,6 +1325,7 @@ impl Server {
         }
         self.pass_on_changes();
         self.controlling().prune(entity);
+        self.alias_bindings.prune(&mut self.step, &self.directory, entity);
         self.alerts.prune(&mut self.step, entity);
         self.notices.prune(&mut self.step, entity);
         self.location_queries.prune(&mut self.step, entity);
@@ -1279,6 +1390,7 @@ impl Server {
         self.area_notices.forget(&mut self.step, client);
         self.deliveries.forget(&mut self.step, &self.cluster, &self.sending, client);
         self.doubts.forget(&mut self.step, client);
+        self.aliases.stop_waiting(client, &[]);
         self.positions.remove(client);
     }
 }

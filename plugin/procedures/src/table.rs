@@ -286,7 +286,14 @@ mod tests {
 
     fn state(in_emergency: bool) -> GroupState {
         let (group, written_at) = ("yard".parse().unwrap(), Version::default());
-        GroupState { group, service: Service::Mcptt, in_emergency, communication_until: None, written_at }
+        GroupState {
+            group,
+            service: Service::Mcptt,
+            in_emergency,
+            in_peril: None,
+            communication_until: None,
+            written_at,
+        }
     }
 
     fn stamps_written(step: &mut Step) -> Vec<Stamp> {

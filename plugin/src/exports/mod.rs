@@ -136,11 +136,13 @@ fn handle(raw: *mut SipMsg, identity: Option<&str>) -> c_int {
     }))
 }
 
-const MARKS: [GroupMark; 4] = [
+const MARKS: [GroupMark; 6] = [
     GroupMark::Communication(true),
     GroupMark::Communication(false),
     GroupMark::Emergency(true),
     GroupMark::Emergency(false),
+    GroupMark::ImminentPeril(true),
+    GroupMark::ImminentPeril(false),
 ];
 
 fn mark(service: &str, group: &str, mark: GroupMark) -> c_int {
@@ -186,13 +188,15 @@ const fn command(name: &CStr, function: CommandFunction, arguments: c_int, route
     }
 }
 
-static COMMANDS: Table<[Command; 7]> = Table([
+static COMMANDS: Table<[Command; 9]> = Table([
     command(c"mcx_handle", w_handle, 0, sys::REQUEST_ROUTE),
     command(c"mcx_handle", w_handle_as, 1, sys::REQUEST_ROUTE),
     command(c"mcx_communication_start", w_mark::<0>, 2, sys::ANY_ROUTE),
     command(c"mcx_communication_end", w_mark::<1>, 2, sys::ANY_ROUTE),
     command(c"mcx_emergency_start", w_mark::<2>, 2, sys::ANY_ROUTE),
     command(c"mcx_emergency_end", w_mark::<3>, 2, sys::ANY_ROUTE),
+    command(c"mcx_imminent_peril_start", w_mark::<4>, 2, sys::ANY_ROUTE),
+    command(c"mcx_imminent_peril_end", w_mark::<5>, 2, sys::ANY_ROUTE),
     Command { name: ptr::null(), function: None, arguments: 0, fixup: None, free_fixup: None, routes: 0 },
 ]);
 
@@ -231,13 +235,15 @@ const fn kemi(name: &CStr, function: *const c_void, texts: usize) -> Kemi {
     }
 }
 
-static KEMI: Table<[Kemi; 7]> = Table([
+static KEMI: Table<[Kemi; 9]> = Table([
     kemi(c"handle", ki_handle as _, 0),
     kemi(c"handle_as", ki_handle_as as _, 1),
     kemi(c"communication_start", ki_mark::<0> as _, 2),
     kemi(c"communication_end", ki_mark::<1> as _, 2),
     kemi(c"emergency_start", ki_mark::<2> as _, 2),
     kemi(c"emergency_end", ki_mark::<3> as _, 2),
+    kemi(c"imminent_peril_start", ki_mark::<4> as _, 2),
+    kemi(c"imminent_peril_end", ki_mark::<5> as _, 2),
     Kemi { module: Str::NULL, name: Str::NULL, returns: 0, function: ptr::null(), arguments: [0; 6] },
 ]);
 

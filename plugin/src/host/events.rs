@@ -65,7 +65,7 @@ pub fn run_event_route(event: &Event, callback: Option<&str>) {
         EventKind::AlertRaised | EventKind::AlertCancelled => c"mcx:alert",
         EventKind::AreaEntered | EventKind::AreaLeft => c"mcx:area",
         EventKind::Affiliated | EventKind::Deaffiliated => c"mcx:affiliation",
-        EventKind::AliasActivated | EventKind::AliasDeactivated => c"mcx:alias",
+        EventKind::AliasActivated | EventKind::AliasDeactivated | EventKind::AliasRefused => c"mcx:alias",
         _ => return,
     };
     // SAFETY: the route list does not change after start-up, and a lookup gives an index into it.

@@ -3,21 +3,25 @@
 use memchr::memmem;
 
 use crate::{
-    BULLETIN_TYPE, Error, Refusal, Response, Service, TAG_PREFIX, Uri,
+    BULLETIN_TYPE, Error, FOREVER, Refusal, Response, Service, TAG_PREFIX, Uri,
     body::{Parts, digest},
-    info::{Info, label},
+    info::{self, ALIAS_BINDING, Info, label},
     lists::{self, Commands},
     location::{self, Location},
     malformed,
     pidf::{self, Presence},
-    request::{Credential, Emergency, Kind, Package, Publish, Register, Request, Subscribe},
+    registration::{HandsetMarks, Register},
+    request::{Emergency, Kind, Package, Publish, Request, Subscribe},
+    settings::{self, ServiceSettings},
     sip::{self, Headers, Message},
 };
 
 const MAX_BODY: usize = 48 * 1024;
 const MAX_ROUTES: usize = 16;
-/// What `Require` may name: caller preferences, a list of targets, and what is meant for the first hop.
-const OPTION_TAGS: [&str; 4] = ["pref", "recipient-list-message", "sec-agree", "path"];
+const MAX_PRIORITIES: usize = 8;
+const MAX_PRIORITY_BYTES: usize = 64;
+/// What `Require` may name: caller preferences, a list of targets, a priority, and what is meant for the first hop.
+const OPTION_TAGS: [&str; 5] = ["pref", "recipient-list-message", "resource-priority", "sec-agree", "path"];
 
 /// The public service identities of this server.
 #[derive(Debug, Clone)]
@@ -25,9 +29,21 @@ pub struct Identities {
     pub participating: Uri,
     /// Absent on a server that controls no group itself.
     pub controlling: Option<Uri>,
+    /// The participating function's identity is also that of the proxy for subscriptions to documents.
+    pub serves_documents: bool,
 }
 
 impl Identities {
+    /// Of a server that serves no documents.
+    pub fn new(participating: Uri, controlling: Option<Uri>) -> Self {
+        Self { participating, controlling, serves_documents: false }
+    }
+
+    /// Whether both functions have the same identity.
+    pub fn is_single(&self) -> bool {
+        self.controlling.as_ref() == Some(&self.participating)
+    }
+
     /// This server's response for a refusal.
     pub fn refuse(&self, service: Service, refusal: &Refusal) -> Response {
         refusal.response(service, self.participating.host())
@@ -55,6 +71,7 @@ pub fn classify(message: &Message<'_>, ours: &Identities) -> Result<Option<Reque
             service: Service::Mcptt,
             senders,
             to_controlling: false,
+            priority: None,
             info: Box::default(),
             kind: Kind::Bulletin(String::from_utf8_lossy(message.body).into_owned()),
         }));
@@ -67,6 +84,7 @@ pub fn classify(message: &Message<'_>, ours: &Identities) -> Result<Option<Reque
     let mut reader = Reader {
         message,
         parts: Parts::default(),
+        serves_documents: ours.serves_documents,
         addressed: target.as_ref().is_some_and(|target| ours.contains(target)),
         service: if let Named::Service(service) = named { Some(service) } else { None },
         info: Box::default(),
@@ -74,8 +92,11 @@ pub fn classify(message: &Message<'_>, ours: &Identities) -> Result<Option<Reque
     let kind = reader.split().and_then(|()| read(&mut reader));
     let kind = check_general_headers(&message.headers, kind);
     let service = reader.service.unwrap_or(Service::Mcptt);
-    let to_controlling = target.is_some() && target == ours.controlling;
-    let request = |kind| Request { service, senders, to_controlling, info: reader.info, kind };
+    let to_controlling = target.is_some() && target == ours.controlling && !ours.is_single();
+    let request = |kind| {
+        let priority = if matches!(kind, Kind::Report(_)) { None } else { priority(&message.headers) };
+        Request { service, senders, to_controlling, priority, info: reader.info, kind }
+    };
     kind.map(|kind| kind.map(request)).map_err(|refusal| (service, refusal))
 }
 
@@ -97,6 +118,21 @@ fn check_general_headers(headers: &Headers<'_>, reading: Reading) -> Reading {
             if unknown.is_empty() { reading } else { Err(Refusal::BadExtension(unknown.join(", "))) }
         }
     }
+}
+
+/// The values of `Resource-Priority` that are well formed (RFC 4412 §3.1).
+fn priority(headers: &Headers<'_>) -> Option<String> {
+    let is_token = |text: &str| {
+        !text.is_empty()
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-!%*_+`'~".contains(&byte))
+    };
+    let is_well_formed = |value: &&str| {
+        value.len() <= MAX_PRIORITY_BYTES
+            && value.split_once('.').is_some_and(|(namespace, level)| is_token(namespace) && is_token(level))
+    };
+    let values: Vec<_> =
+        headers.list("Resource-Priority").filter(is_well_formed).take(MAX_PRIORITIES).collect();
+    (!values.is_empty()).then(|| values.join(", "))
 }
 
 /// The same in every copy of a request (RFC 3261 §8.2.2.2).
@@ -128,6 +164,7 @@ struct Reader<'m, 'a> {
     parts: Parts<'a>,
     /// The Request-URI is one of our identities.
     addressed: bool,
+    serves_documents: bool,
     service: Option<Service>,
     info: Box<Info>,
 }
@@ -176,6 +213,44 @@ impl Reader<'_, '_> {
         Ok(true)
     }
 
+    /// Reads the info part again, with all that must be passed on if the request is for another server.
+    fn read_whole_info(&mut self, service: Service) -> Result<(), Error> {
+        if let Some(part) = self.parts.get(service.names().info_type) {
+            *self.info = Info::parse_whole(service, part)?;
+        }
+        Ok(())
+    }
+
+    fn resource_list<T>(&self, read: fn(&str, &str) -> Result<T, Error>) -> Result<Vec<T>, Error> {
+        self.check_size()?;
+        self.parts
+            .get(lists::RESOURCE_LISTS_TYPE)
+            .map_or(Ok(Vec::new()), |part| lists::resource_list(part, read))
+    }
+
+    fn emergency(&mut self, service: Service) -> Reading {
+        // A notification or a receipt on its way to somebody's client.
+        let is_for_a_client = self.info.calling_group_id.is_some() || self.info.is_receipt();
+        if is_for_a_client && !self.addressed {
+            return Ok(None);
+        }
+        self.read_whole_info(service)?;
+        // An alert is never refused for its location.
+        let location = match Location::among(service, &self.parts) {
+            Some(Ok(Location::Report(report))) => Some(report),
+            _ => None,
+        };
+        let part = self.parts.get(service.names().location_type).filter(|_| location.is_some());
+        let headers = &self.message.headers;
+        let icsis = headers.icsi_refs("Accept-Contact");
+        Ok(Some(Kind::Emergency(Emergency {
+            location,
+            location_part: part.and_then(|part| location::copy_if_standard(service, part)),
+            has_icsi: icsis.iter().any(|icsi| icsi.eq_ignore_ascii_case(service.names().icsi)),
+            fingerprint: fingerprint(headers),
+        })))
+    }
+
     fn message(&mut self) -> Reading {
         if self.parts.0.iter().any(|part| {
             matches!(
@@ -190,42 +265,28 @@ impl Reader<'_, '_> {
         }
         let Some(service) = self.service else { return Ok(None) };
         self.read_info()?;
-        let (info, headers) = (&self.info, &self.message.headers);
-        if info.alert_ind.or(info.emergency_ind).or(info.adhoc_alert_ind).is_some() {
-            // A notification or a receipt on its way to somebody's client.
-            let for_a_client = info.calling_group_id.is_some()
-                || info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd).is_some();
-            if for_a_client && !self.addressed {
-                return Ok(None);
-            }
-            // An alert is never refused for its location.
-            let location = match Location::among(service, &self.parts) {
-                Some(Ok(Location::Report(report))) => Some(report),
-                _ => None,
-            };
-            let has_icsi = headers
-                .icsi_refs("Accept-Contact")
-                .iter()
-                .any(|icsi| icsi.eq_ignore_ascii_case(service.names().icsi));
-            let fingerprint = fingerprint(headers);
-            return Ok(Some(Kind::Emergency(Emergency { location, has_icsi, fingerprint })));
+        if self.info.has_indicator() {
+            return self.emergency(service);
+        }
+        if self.info.request_type.as_deref() == Some(ALIAS_BINDING) && self.addressed {
+            self.read_whole_info(service)?;
+            return Ok(Some(Kind::AliasBinding(self.resource_list(info::uri)?)));
         }
         if let Some(part) = self.parts.get(service.names().command_type).filter(|_| self.addressed) {
             self.check_size()?;
+            self.read_whole_info(service)?;
             return Ok(Some(Kind::AffiliationCommand(Commands::parse(part)?)));
         }
         let Some(location) = Location::among(service, &self.parts) else { return Ok(None) };
         self.check_size()?;
         Ok(match location? {
             // The location that comes with some other procedure's request.
-            _ if info.request_type.is_some() => None,
+            _ if self.info.request_type.is_some() => None,
             Location::Report(report) if self.addressed || report.reporting_uri.is_none() => {
                 Some(Kind::Report(report))
             }
             Location::Request(request) if self.addressed => {
-                let targets =
-                    self.parts.get(lists::RESOURCE_LISTS_TYPE).map(lists::resource_list).transpose()?;
-                Some(Kind::LocationRequest { request, targets: targets.unwrap_or_default() })
+                Some(Kind::LocationRequest { request, targets: self.resource_list(info::uri)? })
             }
             Location::Configuration(_) if self.addressed => Some(Kind::LocationConfiguration),
             _ => None,
@@ -248,30 +309,35 @@ impl Reader<'_, '_> {
         // Our entity tags read `mcx-<service>-…`, as a refresh may name the service nowhere else.
         let tagged = if_match.and_then(|tag| tag.strip_prefix(TAG_PREFIX)?.split('-').next()?.parse().ok());
         self.service = self.service.or(tagged);
-        let ordinary_presence = matches!(presence, Some(Ok(_)));
+        // A client that writes no namespace leaves its last group with a PIDF that has nothing of MCPTT in it.
+        let is_leaving = matches!(headers.expires(), Ok(Some(0 | FOREVER)))
+            && pidf.is_some_and(|pidf| memmem::find(pidf, b"basic>").is_none());
+        let ordinary_presence = matches!(presence, Some(Ok(_))) && !is_leaving;
         if self.service.is_none() && (ordinary_presence || !self.addressed) {
             return Ok(None);
         }
         self.check_size()?;
         let has_info = self.read_info()?;
-        let package = match sip::bare(headers.get("Event").unwrap_or_default()) {
-            "presence" => Package::Presence,
-            "poc-settings" => Package::PocSettings,
-            _ => return Err(Refusal::BadEvent),
-        };
+        let package = Package::named(sip::bare(headers.get("Event").unwrap_or_default()));
+        let package = package.filter(|package| *package != Package::XcapDiff).ok_or(Refusal::BadEvent)?;
         // RFC 3903 §6 steps 3 and 5.
         if headers.list("SIP-If-Match").count() > 1 {
             return Err(malformed("SIP-If-Match holds more than one entity tag").into());
         }
-        let settings =
-            self.parts.get("application/poc-settings+xml").map(crate::xml::Document::parse).transpose()?;
+        let settings = self.parts.get(settings::MEDIA_TYPE).map(ServiceSettings::parse).transpose()?;
         if !self.message.body.is_empty() && !has_info && pidf.is_none() && settings.is_none() {
             return Err(Refusal::Unsupported(
                 "Accept",
                 "multipart/mixed, application/pidf+xml, application/poc-settings+xml",
             ));
         }
+        let settings = settings.flatten();
+        let mut handset = HandsetMarks::of(headers.list("Contact").next());
+        handset.instance =
+            handset.instance.or(settings.as_ref().map(|settings| HandsetMarks::mark(&settings.id)));
         Ok(Some(Kind::Publish(Publish {
+            settings,
+            handset,
             package,
             expires: headers.expires()?,
             if_match: if_match.map(|tag| label("SIP-If-Match", tag)).transpose()?,
@@ -290,12 +356,14 @@ impl Reader<'_, '_> {
             return Ok(None);
         }
         // The host may serve other MCX event packages, such as document changes, at the same identity.
-        match sip::bare(event) {
-            "presence" => {}
-            _ if to_tag.is_some() => return Err(Refusal::BadEvent),
-            _ => return Ok(None),
-        }
-        if !self.read_info()? && to_tag.is_none() && !(self.addressed && self.service.is_some()) {
+        let package = match Package::named(sip::bare(event)) {
+            Some(Package::XcapDiff) if !self.serves_documents && to_tag.is_none() => return Ok(None),
+            Some(package) => package,
+            None if to_tag.is_some() => return Err(Refusal::BadEvent),
+            None => return Ok(None),
+        };
+        let is_for_us = self.addressed && (self.service.is_some() || package == Package::XcapDiff);
+        if !self.read_info()? && to_tag.is_none() && !is_for_us {
             return Ok(None);
         }
         let missing = |name: &str| malformed(format!("{name} is missing or unreadable"));
@@ -314,6 +382,9 @@ impl Reader<'_, '_> {
         }
         let cseq = headers.get("CSeq").and_then(|value| value.split_ascii_whitespace().next()?.parse().ok());
         Ok(Some(Kind::Subscribe(Box::new(Subscribe {
+            package,
+            documents: if package == Package::XcapDiff { self.resource_list(label)? } else { Vec::new() },
+            authorised: Vec::new(),
             expires: headers.expires()?,
             filter: self.parts.get(lists::FILTER_TYPE).map(lists::filtered_tuple).transpose()?.flatten(),
             event_id: sip::parameter(event, "id").map(|id| token("the Event id", Some(id))).transpose()?,
@@ -330,40 +401,12 @@ impl Reader<'_, '_> {
     }
 
     fn register(&mut self) -> Reading {
-        let mut credentials = Vec::new();
-        for part in self.parts.0.iter().filter(|part| part.media_type == "message/sip") {
-            let inner = Message::parse(part.content).ok().filter(|inner| inner.method() == "REGISTER");
-            let content_type =
-                inner.as_ref().and_then(|inner| inner.headers.get("Content-Type")).unwrap_or_default();
-            let parts = Parts::split(content_type, inner.as_ref().map_or(b"", |inner| inner.body))
-                .unwrap_or_default();
-            for service in Service::ALL {
-                if let Some(part) = parts.get(service.names().info_type) {
-                    self.check_size()?;
-                    let Info { client_id, access_token, .. } = Info::parse(service, part)?;
-                    let call_id = inner.as_ref().and_then(|inner| inner.headers.get("Call-ID"));
-                    let registration = call_id.map(|call_id| format!("{:016x}", digest(call_id)));
-                    credentials.push(Credential {
-                        service,
-                        client_id,
-                        access_token,
-                        registration,
-                        authorised: None,
-                    });
-                }
-            }
-        }
         let headers = &self.message.headers;
         // A client's own REGISTER names itself in From and To, and belongs to the host's registrar.
-        let third_party = headers.uris("From").next() != headers.uris("To").next();
-        if credentials.is_empty() && !(self.addressed && third_party) {
+        let is_third_party = headers.uris("From").next() != headers.uris("To").next();
+        if !(self.addressed && is_third_party || Register::is_for_mcx(&self.parts)) {
             return Ok(None);
         }
-        let in_contact = headers.list("Contact").find_map(|contact| sip::parameter(contact, "expires"));
-        Ok(Some(Kind::Register(Register {
-            public_id: headers.uris("To").next().ok_or_else(|| malformed("To is missing or unreadable"))?,
-            expires: in_contact.map(sip::seconds).transpose()?.or(headers.expires()?),
-            credentials,
-        })))
+        Ok(Some(Kind::Register(Register::read(headers, &self.parts, &self.check_size())?)))
     }
 }

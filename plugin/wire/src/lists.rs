@@ -25,6 +25,9 @@ impl Commands {
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let document = Document::parse(bytes)?;
         let root = document.expect_root("command-list")?;
+        if root.find("EncryptedData").is_some() {
+            return Err(Error::Encrypted);
+        }
         let groups = |command| -> Result<_, Error> {
             root.all(command)
                 .flat_map(|list| list.all("group"))
@@ -50,16 +53,33 @@ impl Commands {
     }
 }
 
-/// The entries of a resource list (RFC 4826).
-pub(crate) fn resource_list(bytes: &[u8]) -> Result<Vec<Uri>, Error> {
+/// A resource list (RFC 4826) of these URIs or paths.
+pub fn resource_list_body<'e>(entries: impl IntoIterator<Item = &'e str>) -> Body {
+    let namespace = [("xmlns", "urn:ietf:params:xml:ns:resource-lists")];
+    let text = Writer::document("resource-lists", &namespace, |writer| {
+        writer.element("list", &[], |writer| {
+            entries.into_iter().for_each(|entry| writer.empty("entry", &[("uri", entry)]));
+        });
+    });
+    Body::new(RESOURCE_LISTS_TYPE, text)
+}
+
+/// The entries of a resource list, each as `read` makes it of its name and its text.
+pub(crate) fn resource_list<T>(
+    bytes: &[u8],
+    read: fn(&str, &str) -> Result<T, Error>,
+) -> Result<Vec<T>, Error> {
     let document = Document::parse(bytes)?;
     let root = document.expect_root("resource-lists")?;
+    if root.find("EncryptedData").is_some() {
+        return Err(Error::Encrypted);
+    }
     if root.all("entry").count() > MAX_TARGETS {
         return Err(Error::TooLarge(format!("the resource list has more than {MAX_TARGETS} entries")));
     }
     root.all("entry")
         .filter_map(|entry| entry.attribute("uri"))
-        .map(|text| uri("an entry's uri", &text))
+        .map(|text| read("an entry's uri", &text))
         .collect()
 }
 

@@ -66,6 +66,11 @@ impl Outgoing {
         self
     }
 
+    /// With the `Resource-Priority` of the request that it passes on, if that had one.
+    pub fn with_priority(self, priority: Option<&str>) -> Self {
+        priority.into_iter().fold(self, |request, priority| request.with("Resource-Priority", priority))
+    }
+
     pub fn request_uri(&self) -> &Uri {
         self.dialog.as_ref().map_or(&self.to, |(dialog, _)| &dialog.remote_target)
     }

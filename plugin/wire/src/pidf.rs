@@ -30,6 +30,8 @@ pub struct Presence {
     pub tuples: Vec<Tuple>,
     /// The group is in the in-progress emergency state.
     pub group_emergency: bool,
+    pub group_in_peril: bool,
+    pub group_call_ongoing: bool,
     /// `p-id` or `p-id-fa`.
     pub p_id: Option<String>,
 }
@@ -40,6 +42,8 @@ pub struct Tuple {
     pub id: String,
     pub entries: Vec<Entry>,
     pub take_over: bool,
+    /// In a group's dynamic data, the member's functional aliases.
+    pub aliases: Vec<Uri>,
 }
 
 /// An `affiliation` or `functionalAlias` element.
@@ -65,7 +69,15 @@ impl Topic {
 
 impl Presence {
     pub fn new(topic: Topic, entity: &Uri, tuples: Vec<Tuple>, p_id: Option<String>) -> Self {
-        Self { topic, entity: Some(entity.clone()), tuples, group_emergency: false, p_id }
+        Self {
+            topic,
+            entity: Some(entity.clone()),
+            tuples,
+            group_emergency: false,
+            group_in_peril: false,
+            group_call_ongoing: false,
+            p_id,
+        }
     }
 
     /// The document, and the service whose extension it uses, if it uses one.
@@ -86,15 +98,21 @@ impl Presence {
                 "the PIDF lists more than {MAX_ENTRIES} <{entry}> elements"
             )));
         }
+        let entity = root.attribute("entity");
+        entity.as_deref().map(xml::check_not_encrypted).transpose()?;
+        let group_is = |state| root.all("groupStatus").any(|status| status.text() == state);
+        let call_ongoing = root.find("additionalData").and_then(|data| data.attribute("groupCallOngoing"));
         let presence = Self {
             topic,
-            entity: root.attribute("entity").and_then(|entity| entity.trim().parse().ok()),
+            entity: entity.and_then(|entity| entity.trim().parse().ok()),
             tuples: root.all("tuple").map(|tuple| Tuple::read(topic, tuple)).collect::<Result<_, _>>()?,
-            group_emergency: root.all("groupStatus").any(|status| status.text() == "emergency"),
+            group_emergency: group_is("emergency"),
+            group_in_peril: group_is("in-peril"),
+            group_call_ongoing: call_ongoing.is_some_and(|value| matches!(&*value, "true" | "1")),
             p_id: root.find(p_id).map(|element| label(p_id, element.text())).transpose()?,
         };
         // Clients that write no namespace at all speak MCPTT.
-        Ok((presence, service.or(has(entry).then_some(Service::Mcptt))))
+        Ok((presence, service.or((has(entry) || has(p_id)).then_some(Service::Mcptt))))
     }
 
     pub fn body(&self, service: Service) -> Body {
@@ -115,6 +133,12 @@ impl Presence {
             if self.group_emergency {
                 writer.leaf("mc:groupStatus", "emergency");
             }
+            if self.group_in_peril {
+                writer.leaf("mc:groupStatus", "in-peril");
+            }
+            if self.group_call_ongoing {
+                writer.empty("mc:additionalData", &[("groupCallOngoing", "true")]);
+            }
             if let Some(p_id) = &self.p_id {
                 writer.leaf(&format!("mc:{}", self.topic.names()[3]), p_id);
             }
@@ -125,7 +149,7 @@ impl Presence {
 
 impl Tuple {
     pub fn new(id: &str, entries: Vec<Entry>) -> Self {
-        Self { id: id.to_owned(), entries, take_over: false }
+        Self { id: id.to_owned(), entries, ..Self::default() }
     }
 
     fn read(topic: Topic, tuple: Element<'_>) -> Result<Self, Error> {
@@ -138,7 +162,9 @@ impl Tuple {
                 expires: element.attribute("expires").and_then(|text| text.parse().ok()),
             })
         };
+        let aliases = tuple.all("functionalAlias").filter(|_| topic == Topic::Affiliation);
         Ok(Self {
+            aliases: aliases.filter_map(|alias| alias.attribute("functionalAliasID")?.parse().ok()).collect(),
             id: label("the tuple id", &tuple.attribute("id").unwrap_or_default())?,
             entries: tuple.all(entry).map(read_entry).collect::<Result<_, Error>>()?,
             take_over: tuple
@@ -161,16 +187,20 @@ impl Tuple {
                 attributes.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
             writer.empty(&format!("mc:{name}"), &present);
         }
+        for alias in &self.aliases {
+            writer.empty("mc:functionalAlias", &[("functionalAliasID", alias.as_str())]);
+        }
         if self.take_over {
             writer.leaf("mc:take-over", "true");
         }
     }
 
-    /// The groups or aliases listed, each once.
+    /// The groups or aliases that are wanted, each once. One that is listed as being given up is not.
     pub fn uris(&self) -> Vec<Uri> {
         let mut seen = std::collections::HashSet::new();
         self.entries
             .iter()
+            .filter(|entry| !matches!(entry.status.as_deref(), Some("deaffiliating" | "deactivating")))
             .filter_map(|entry| entry.uri.as_ref())
             .filter(|uri| seen.insert(*uri))
             .cloned()

@@ -4,10 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Service, Uri,
+    body::Body,
     info::Info,
     lists::Commands,
     location::{LocationRequest, Report},
     pidf::Presence,
+    registration::{HandsetMarks, Register},
+    settings::ServiceSettings,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -15,7 +18,10 @@ pub struct Request {
     pub service: Service,
     /// The sender's public identities. They are claims until the host has checked their source.
     pub senders: Vec<Uri>,
+    /// It is addressed to the controlling function, and that has an identity of its own.
     pub to_controlling: bool,
+    /// `Resource-Priority` (RFC 4412), which is passed on with the request.
+    pub priority: Option<String>,
     /// Empty where the request has no info part.
     pub info: Box<Info>,
     pub kind: Kind,
@@ -29,9 +35,12 @@ pub enum Kind {
         targets: Vec<Uri>,
     },
     LocationConfiguration,
-    /// An alert, a cancellation, or another server's notification of either.
+    /// An alert, a cancellation, the end of a group's emergency or imminent peril, or another server's
+    /// notification of any of them.
     Emergency(Emergency),
     AffiliationCommand(Commands),
+    /// Binds a functional alias to these groups, or unbinds it.
+    AliasBinding(Vec<Uri>),
     Publish(Publish),
     Subscribe(Box<Subscribe>),
     Register(Register),
@@ -49,6 +58,8 @@ impl Kind {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Emergency {
     pub location: Option<Report>,
+    /// The location part as it came, if it is in the standard's form and so can be passed on as it is.
+    pub location_part: Option<Body>,
     /// `Accept-Contact` names the service's ICSI.
     pub has_icsi: bool,
     /// The same in every copy of this request: a digest of Call-ID, From tag and CSeq.
@@ -62,6 +73,8 @@ pub struct Publish {
     pub if_match: Option<String>,
     pub has_body: bool,
     pub presence: Option<Presence>,
+    pub settings: Option<ServiceSettings>,
+    pub handset: HandsetMarks,
     /// As for [`Emergency::fingerprint`].
     pub fingerprint: String,
     /// The user that the access token names, once the host has verified it.
@@ -72,10 +85,34 @@ pub struct Publish {
 pub enum Package {
     Presence,
     PocSettings,
+    /// For subscriptions only.
+    XcapDiff,
+}
+
+impl Package {
+    /// As in the `Event` header.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Presence => "presence",
+            Self::PocSettings => "poc-settings",
+            Self::XcapDiff => "xcap-diff",
+        }
+    }
+
+    pub(crate) fn named(event: &str) -> Option<Self> {
+        [Self::Presence, Self::PocSettings, Self::XcapDiff]
+            .into_iter()
+            .find(|package| package.name() == event)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Subscribe {
+    pub package: Package,
+    /// For `xcap-diff`, the paths of the documents.
+    pub documents: Vec<String>,
+    /// The user that the access token names in each service that it is for, once the host has verified it.
+    pub authorised: Vec<(Service, Uri)>,
     pub expires: Option<u32>,
     /// The one tuple asked for.
     pub filter: Option<String>,
@@ -91,24 +128,4 @@ pub struct Subscribe {
     pub record_route: Vec<Uri>,
     /// The address at which the host took the request.
     pub received_at: Option<Uri>,
-}
-
-/// A third-party REGISTER (§7.3.2).
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Register {
-    pub public_id: Uri,
-    pub expires: Option<u32>,
-    pub credentials: Vec<Credential>,
-}
-
-/// One info part of the client's own REGISTER.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Credential {
-    pub service: Service,
-    pub client_id: Option<String>,
-    pub access_token: Option<String>,
-    /// A digest of that REGISTER's Call-ID.
-    pub registration: Option<String>,
-    /// The user that the access token names, once the host has verified it.
-    pub authorised: Option<Uri>,
 }

@@ -25,6 +25,7 @@ pub enum Refusal {
     NotAuthorised,
     AuthorisationFailed,
     TooManyAffiliations,
+    GroupDisabled,
     NotAffiliated,
     UserUnknown,
     NoControllingFunction,
@@ -38,6 +39,9 @@ pub enum Refusal {
     LocationRequestDenied,
     LocationConfigurationDenied,
     AliasDenied,
+    AliasBindingDenied,
+    AliasBindingIncomplete,
+    AliasBindingExists,
     /// 415, with the header that says what would do (RFC 3261 §8.2.3).
     Unsupported(&'static str, &'static str),
     /// 420, for these option tags (RFC 3261 §8.2.2.3).
@@ -80,6 +84,7 @@ impl Refusal {
             Self::NotAuthorised => coded(403, [100; 3], "function not allowed due to user authorisation"),
             Self::AuthorisationFailed => coded(403, [101; 3], "service authorisation failed"),
             Self::TooManyAffiliations => coded(486, [102; 3], "too many simultaneous affiliations"),
+            Self::GroupDisabled => coded(403, [115; 3], "group is disabled"),
             Self::NotAffiliated => coded(403, [120; 3], "user is not affiliated to this group"),
             Self::UserUnknown => coded(404, [141; 3], "user unknown to the participating function"),
             Self::NoControllingFunction => {
@@ -112,6 +117,15 @@ impl Refusal {
             }
             Self::AliasDenied => {
                 coded(403, [201; 3], "user not authorized to change the functional alias status")
+            }
+            Self::AliasBindingDenied => {
+                coded(403, [176; 3], "user not authorized to bind a functional alias with groups")
+            }
+            Self::AliasBindingIncomplete => {
+                coded(403, [177; 3], "unable to determine the functional alias or the groups to bind")
+            }
+            Self::AliasBindingExists => {
+                coded(403, [178; 3], "a group is already bound with another functional alias")
             }
             Self::Unsupported(..) => (415, None),
             Self::BadExtension(_) => (420, None),

@@ -108,6 +108,7 @@ fn drain(server: &mut Server, now: Time) -> Vec<Response> {
 /// Returns whether every request was accepted.
 pub fn check(bytes: &[u8]) -> bool {
     let identities = Identities {
+        serves_documents: true,
         participating: "sip:pf@x".parse().expect("it is a URI"),
         controlling: "sip:cf@x".parse().ok(),
     };

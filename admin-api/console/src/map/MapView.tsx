@@ -130,6 +130,7 @@ export function MapView(): JSX.Element {
         <li class="swatch group">Group area</li>
         <li class="swatch emergency-alert">Alert area</li>
         <li class="swatch ad-hoc">Ad hoc area</li>
+        <li class="swatch functional-alias">Alias area</li>
       </ul>
       {playback.value && (
         <p class="playback warning">Playback of {timeOfDay(playback.value.now)}. The map is not live.</p>

@@ -73,6 +73,7 @@ export function Importer(): JSX.Element {
         </label>
         <Choice label="Kind" name="kind" value="emergency-alert" options={{ ...KINDS, "": "As an export says" }} />
         <Reference label="Group" name="group" path="/groups" hint="Everybody" />
+        <Reference label="Gives the alias" name="functional_alias" path="/functional-aliases" hint="For alias areas" />
         <div class="pair">
           <Field label="Buffer (m)" name="buffer_m" type="number" hint="For lines, points" />
           <Field label="Exit margin (m)" name="exit_margin_m" type="number" hint="15" />

@@ -63,6 +63,7 @@ export function readArea(form: HTMLFormElement, before: Partial<Area>, geometry?
     kind: text("kind") as AreaKind,
     name: text("name"),
     group: text("group"),
+    functional_alias: text("functional_alias"),
     geometry: placing === "geometry" ? geometry : undefined,
     arc: placing === "arc" ? before.arc : undefined,
     stretch: ifAny({ line: text("stretch.line"), from_km: number("stretch.from_km"), to_km: number("stretch.to_km") }),

@@ -45,7 +45,8 @@ impl Resource for Area {
             }
         });
         let line = Reference::to::<Line>("stretch.line", self.stretch.iter().map(|stretch| &stretch.line));
-        Reference::to::<Group>("group", &self.group).chain(line).chain(followed).collect()
+        let alias = Reference::to::<FunctionalAlias>("functional_alias", &self.functional_alias);
+        Reference::to::<Group>("group", &self.group).chain(alias).chain(line).chain(followed).collect()
     }
 
     fn repair(&mut self) -> Vec<String> {
@@ -75,7 +76,7 @@ standard_routes! {
     from: "SELECT *, concat_ws(' ', id, name) AS words FROM areas",
     filters: &[
         SEARCH, SERVING, BY_GROUP,
-        Filter::new("kind", "Only this kind.", "t.kind = $").of(&["group", "emergency-alert", "ad-hoc"]),
+        Filter::new("kind", "Only this kind.", "t.kind = $").of(&["group", "emergency-alert", "ad-hoc", "functional-alias"]),
     ],
 }
 
@@ -84,7 +85,8 @@ standard_routes! {
 pub async fn count_ineffective_alert_areas(database: &impl ConnectionTrait) -> error::Result<u32> {
     let query = r#"SELECT to_json(count(*)) FROM areas a JOIN groups g ON g.id = a."group"
         WHERE a.kind = 'emergency-alert' AND g.controlling_psi IS NULL AND coalesce(a.valid_until > now(), true)
-        AND (NOT g.emergency_alerts OR g.preconfigured_group_use_only)"#;
+        AND (NOT g.emergency_alerts OR g.preconfigured_group_use_only OR g.disabled OR EXISTS (
+            SELECT FROM jsonb_array_elements_text(a.services) s WHERE g.services ? s AND NOT g.alert_services ? s))"#;
     Ok(row(database, sql(query, [])).await?.unwrap_or_default())
 }
 

@@ -29,7 +29,15 @@ use crate::{
 
 const ID: &[&str] = &["id", "user"];
 const GROUPS: &[&str] = &["groups", "group"];
-const TEXTS: &[&str] = &["mc_id", "public_id", "organization", "dedicated_alert_group", "location_profile"];
+const TEXTS: &[&str] = &[
+    "mc_id",
+    "mcdata_id",
+    "mcvideo_id",
+    "public_id",
+    "organization",
+    "dedicated_alert_group",
+    "location_profile",
+];
 const NUMBERS: &[&str] = &["max_affiliations", "max_authorizations"];
 const LISTS: &[&str] = &["permissions", "services", "implicit_affiliations", "compatibility"];
 

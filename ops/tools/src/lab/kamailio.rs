@@ -48,6 +48,11 @@ impl Lab {
     pub fn use_module(&self, node: &str, file: &Path) -> Result<()> {
         self.node_index(node)?;
         let file = file.canonicalize().with_context(|| format!("there is no module {}", file.display()))?;
+        // Kamailio refuses a parameter that the module does not have, as an earlier release's lacks this one.
+        let has_it = fs::read(&file)?.windows(b"xcap_diff\0".len()).any(|text| text == b"xcap_diff\0");
+        let (configuration, line) = (self.directory.join(format!("{node}.cfg")), modparam("xcap_diff", "1"));
+        let text = fs::read_to_string(&configuration)?.replace(&format!("# {line}"), &line);
+        fs::write(configuration, if has_it { text } else { text.replace(&line, &format!("# {line}")) })?;
         let directory = self.own_modules(node);
         fs::create_dir_all(&directory)?;
         let _ = fs::remove_file(directory.join("mcx.so"));
@@ -99,6 +104,8 @@ impl Lab {
                 ("node_uri", format!("sip:{}", node.sip)),
                 ("journal", self.directory.join(format!("{name}.journal")).display().to_string()),
                 ("metrics_listen", node.metrics.to_string()),
+                ("jwks_file", self.own_keys().unwrap_or_default().display().to_string()),
+                ("xcap_diff", "1".into()),
             ];
             for (name, value) in defaults
                 .into_iter()

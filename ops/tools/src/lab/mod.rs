@@ -8,6 +8,7 @@ pub mod link;
 pub mod postgres;
 pub mod process;
 pub mod system;
+mod tokens;
 
 use std::{
     collections::BTreeMap,
@@ -133,6 +134,8 @@ impl Node {
 pub struct Lab {
     pub api: String,
     pub token: String,
+    /// The XCAP root of the handsets' documents.
+    pub documents: String,
     pub database_url: String,
     pub participating_psi: String,
     pub controlling_psi: String,
@@ -180,6 +183,7 @@ impl Lab {
         let mut lab = Self {
             api: format!("http://{}", free_port()?),
             token: String::new(),
+            documents: format!("http://{}", free_port()?),
             database_url: cluster.url(),
             participating_psi: "sip:pf@mcx.example".into(),
             controlling_psi: "sip:cf@mcx.example".into(),
@@ -210,6 +214,7 @@ impl Lab {
             self.start(&name)?;
             if name == "postgres" {
                 self.token = output(self.admin().args(["token", "create", "lab"]))?.trim().to_owned();
+                self.write_own_keys()?;
             }
         }
         self.save()
@@ -382,6 +387,7 @@ impl Lab {
             let mut command = self.admin();
             command.args(["serve", "--json", "--listen", self.api.trim_start_matches("http://")]);
             command.args(&self.options.api_arguments);
+            self.serve_documents(&mut command);
             return Ok(command);
         }
         if let Some(address) = self.link_address(name) {

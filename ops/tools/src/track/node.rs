@@ -19,7 +19,7 @@ fn address(user: &str) -> Result<Uri> {
 
 impl Node {
     pub fn with(lines: &Lines, now: Time) -> Result<Self> {
-        let identities = Identities { participating: address("pf")?, controlling: Some(address("cf")?) };
+        let identities = Identities::new(address("pf")?, Some(address("cf")?));
         let node = "node".parse().map_err(anyhow::Error::msg)?;
         let settings = Settings::new(node, identities);
         let mut node = Self { server: Server::new(settings, 0, now), now, events: Vec::new() };

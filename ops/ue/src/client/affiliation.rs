@@ -2,7 +2,8 @@
 
 use mcx_wire::{
     FOREVER, Uri,
-    info::{ALIAS_STATUS, Info},
+    info::{ALIAS_BINDING, ALIAS_STATUS, Info},
+    lists,
     pidf::{self, Entry, Presence, Topic, Tuple},
 };
 
@@ -62,6 +63,22 @@ impl Client {
     pub fn activate(&mut self, activate: &[Uri], deactivate: &[Uri], take_over: bool) {
         self.aliases.take_over = take_over;
         self.change(Topic::Alias, activate, deactivate);
+    }
+
+    /// Binds an alias to groups, or unbinds it (§9A.4.2.1).
+    pub fn bind_alias(&mut self, alias: &Uri, groups: &[Uri], binds: bool) {
+        let info = Info {
+            request_type: Some(ALIAS_BINDING.into()),
+            client_id: Some(self.profile.client_id.clone()),
+            binding_ind: Some(binds),
+            binding_alias: binds.then(|| alias.clone()),
+            unbinding_alias: (!binds).then(|| alias.clone()),
+            ..Info::default()
+        };
+        let body = info
+            .body(self.profile.service)
+            .and(Some(lists::resource_list_body(groups.iter().map(Uri::as_str))));
+        self.push(Purpose::BindAlias { alias: alias.clone(), binds }, "MESSAGE", &[], body);
     }
 
     fn wish(&mut self, topic: Topic) -> &mut Wish {

@@ -156,6 +156,36 @@ impl Client {
         Ok(())
     }
 
+    /// Ends the group's in-progress emergency state, and no alert (§12.1.1.5).
+    pub fn end_emergency(&mut self, group: &Uri) -> Result<()> {
+        ensure!(
+            self.profile.may_cancel_group_emergency,
+            "the user profile does not allow ending a group's emergency"
+        );
+        let info = Info {
+            emergency_ind: Some(false),
+            client_id: Some(self.profile.client_id.clone()),
+            ..Info::to(group)
+        };
+        self.send_emergency(Purpose::EndEmergency { group: group.clone() }, info, false);
+        Ok(())
+    }
+
+    /// §10.1.6.2.1.
+    pub fn end_imminent_peril(&mut self, group: &Uri) -> Result<()> {
+        ensure!(
+            self.profile.may_cancel_imminent_peril,
+            "the user profile does not allow ending imminent peril"
+        );
+        let info = Info {
+            imminentperil_ind: Some(false),
+            client_id: Some(self.profile.client_id.clone()),
+            ..Info::to(group)
+        };
+        self.send_emergency(Purpose::EndImminentPeril { group: group.clone() }, info, false);
+        Ok(())
+    }
+
     pub(super) fn cancellation_refused(&mut self, info: Option<&Info>) {
         if self.alert_state == AlertState::CancelPending
             && info.and_then(|info| info.alert_ind) != Some(false)
@@ -166,8 +196,8 @@ impl Client {
 
     /// A receipt says how the user's own alert stands. A client that has restarted learns of its alert from it.
     pub(super) fn acknowledged(&mut self, info: &Info) {
-        let is_ours =
-            info.alert_ind_rcvd == Some(true) && info.client_id.as_ref() == Some(&self.profile.client_id);
+        let is_ours = info.alert_ind_rcvd.or(info.emergency_ind_rcvd) == Some(true)
+            && info.client_id.as_ref() == Some(&self.profile.client_id);
         let mut named_users = info.request_uri.iter().chain(&info.originated_by);
         if !is_ours || named_users.any(|user| *user != self.profile.mc_id) {
             return;
@@ -185,7 +215,8 @@ impl Client {
             }
             None => {}
         }
-        let asked_to_end_emergency = self.cancelling == Some((group.clone(), true));
+        let asked_to_end_emergency =
+            info.emergency_ind_rcvd.is_some() || self.cancelling == Some((group.clone(), true));
         if asked_to_end_emergency && info.emergency_ind == Some(false) {
             self.groups.entry(group.clone()).or_default().emergency = false;
         }
@@ -221,7 +252,7 @@ impl Client {
 
     /// Raises an ad hoc alert (§12.1A). The 200 names the group that the server has made.
     pub fn adhoc_alert(&mut self, criteria: &str) -> Result<()> {
-        ensure!(self.profile.may_alert, "the user profile does not allow emergency alerts");
+        ensure!(self.profile.may_alert_adhoc, "the user profile does not allow ad hoc alerts");
         let client_id = Some(self.profile.client_id.clone());
         let info = Info {
             adhoc_alert_ind: Some(true),
@@ -234,7 +265,7 @@ impl Client {
     }
 
     pub fn adhoc_cancel(&mut self, group: &Uri) -> Result<()> {
-        ensure!(self.profile.may_cancel, "the user profile does not allow this cancellation");
+        ensure!(self.profile.may_cancel_adhoc, "the user profile does not allow this cancellation");
         let info = Info {
             adhoc_alert_ind: Some(false),
             client_id: Some(self.profile.client_id.clone()),

@@ -9,8 +9,10 @@ mod reporting;
 
 use std::collections::HashMap;
 
+use mcx_documents::diff;
 use mcx_wire::{
-    FOREVER, Service, Uri, body::Body, info::Info, location::Fix, pidf::Topic, sip::Message, xml::Writer,
+    FOREVER, Service, Uri, body::Body, info::Info, lists, location::Fix, pidf::Topic,
+    settings::ServiceSettings, sip::Message,
 };
 use serde::Serialize;
 
@@ -21,7 +23,7 @@ pub use self::{
 };
 
 /// Who the client is, and what its user profile and group documents say (TS 24.484, TS 24.481).
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize)]
 pub struct Profile {
     pub service: Service,
     pub mc_id: Uri,
@@ -32,6 +34,11 @@ pub struct Profile {
     pub may_cancel: bool,
     pub may_cancel_any_user: bool,
     pub may_cancel_group_emergency: bool,
+    pub may_cancel_imminent_peril: bool,
+    pub may_alert_adhoc: bool,
+    pub may_cancel_adhoc: bool,
+    /// The groups that the user may affiliate to, if that is known.
+    pub groups: Option<Vec<Uri>>,
     /// The entry of `EmergencyAlert`, or of MCData's `GroupEmergencyAlert`.
     pub alert_group: Option<Uri>,
     /// That entry is `DedicatedGroup` rather than `UseCurrentlySelectedGroup`.
@@ -58,6 +65,10 @@ impl Profile {
             may_cancel: true,
             may_cancel_any_user: true,
             may_cancel_group_emergency: true,
+            may_cancel_imminent_peril: true,
+            may_alert_adhoc: true,
+            may_cancel_adhoc: true,
+            groups: None,
             alert_group: None,
             alert_group_is_dedicated: false,
             preconfigured_groups: Vec::new(),
@@ -77,6 +88,9 @@ pub enum Purpose {
     Report { latitude: Option<f64>, longitude: Option<f64> },
     Alert { group: Uri },
     Cancel { group: Uri, originated_by: Option<Uri> },
+    EndEmergency { group: Uri },
+    EndImminentPeril { group: Uri },
+    BindAlias { alias: Uri, binds: bool },
     AdhocAlert { criteria: String },
     AdhocCancel { group: Uri },
 }
@@ -160,22 +174,29 @@ impl Client {
             access_token,
             ..Info::default()
         };
-        let settings = Writer::document(
-            "poc-settings",
-            &[("xmlns", "urn:oma:params:xml:ns:poc:poc-settings")],
-            |writer| {
-                writer.element("entity", &[("id", client_id)], |writer| {
-                    writer.element("am-settings", &[], |writer| writer.leaf("answer-mode", "automatic"))
-                });
-            },
-        );
-        let body = info.body(*service).and(Some(Body::new("application/poc-settings+xml", settings)));
+        let settings =
+            ServiceSettings { id: client_id.as_str().into(), is_automatic: Some(true), profile_index: None };
+        let body = info.body(*service).and(Some(ServiceSettings::body([&settings])));
         self.push(
             Purpose::Authorise,
             "PUBLISH",
             &[("Event", "poc-settings".into()), ("Expires", FOREVER.to_string())],
             body,
         );
+    }
+
+    /// Subscribes to changes of the documents with these paths (TS 24.484 §6.3.13).
+    pub fn watch_documents(&mut self, access_token: &str, paths: &[String]) {
+        let info = Info { access_token: Some(access_token.to_owned()), ..Info::default() };
+        let body = info
+            .body(self.profile.service)
+            .and(Some(lists::resource_list_body(paths.iter().map(String::as_str))));
+        let headers = [
+            ("Event", "xcap-diff".into()),
+            ("Accept", diff::MEDIA_TYPE.into()),
+            ("Expires", FOREVER.to_string()),
+        ];
+        self.push(Purpose::Subscribe, "SUBSCRIBE", &headers, body);
     }
 
     /// Takes the final response to a request, or `None` if none came.
@@ -187,6 +208,10 @@ impl Client {
                 let info =
                     response.and_then(|response| received::info(self.profile.service, response).ok()?);
                 self.cancellation_refused(info.as_ref());
+            }
+            // The 2xx alone settles it (§10.1.6.2.1).
+            Purpose::EndImminentPeril { group } if succeeded => {
+                self.groups.entry(group.clone()).or_default().imminent_peril = false
             }
             Purpose::Affiliate { .. } => self.published(Topic::Affiliation),
             Purpose::Activate { .. } => self.published(Topic::Alias),

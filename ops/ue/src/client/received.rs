@@ -51,6 +51,11 @@ pub enum Received {
     Status {
         presence: Presence,
     },
+    /// A NOTIFY with the paths of documents, and whether any has changed since the last.
+    Documents {
+        paths: Vec<String>,
+        has_changed: bool,
+    },
     // The rest are recognised, but are not this client's business.
     ShortData,
     ShortDataDisposition,
@@ -75,11 +80,10 @@ impl Received {
         }
         let location = Location::among(service, &parts);
         // A receipt carries the alert indicator too, and an alert a location.
-        if info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd) == Some(true) {
+        if info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd).or(info.emergency_ind_rcvd) == Some(true) {
             return Ok(Self::Receipt { info });
         }
-        if info.alert_ind.or(info.emergency_ind).or(info.imminentperil_ind).or(info.adhoc_alert_ind).is_some()
-        {
+        if info.has_indicator() {
             let fix = if let Some(Ok(Location::Report(report))) = location { report.fix } else { None };
             return Ok(Self::Emergency { info, fix });
         }
@@ -96,6 +100,16 @@ impl Received {
             return Ok(Self::AffiliationCommand {
                 from: info.calling_user_id,
                 commands: Commands::parse(part)?,
+            });
+        }
+        if let Some(part) = parts.get(mcx_documents::diff::MEDIA_TYPE) {
+            let diff = Document::parse(part)?;
+            let documents = || diff.root().all("document");
+            return Ok(Self::Documents {
+                paths: documents()
+                    .filter_map(|document| Some(document.attribute("sel")?.into_owned()))
+                    .collect(),
+                has_changed: documents().any(|document| document.attribute("previous-etag").is_some()),
             });
         }
         if let Some(part) = parts.get(pidf::MEDIA_TYPE) {

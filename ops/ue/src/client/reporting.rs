@@ -21,6 +21,7 @@ impl Reporter {
             update: false,
             normal: new.normal.or(old.normal),
             emergency: new.emergency.or(old.emergency),
+            has_old_spelling: false,
         });
     }
 

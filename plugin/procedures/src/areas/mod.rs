@@ -26,6 +26,7 @@ pub(crate) struct Area {
     pub(crate) id: Id,
     pub(crate) kind: AreaKind,
     pub(crate) group: Option<Id>,
+    pub(crate) functional_alias: Option<Id>,
     pub(crate) services: Services,
     pub(crate) fence: Fence,
     following: Option<Box<Following>>,
@@ -47,7 +48,8 @@ impl Area {
         let following = area.follow.zip(area.buffer_m).map(|(target, radius_m)| {
             Box::new(Following { target, radius_m, lapse_after, next_lapse: None })
         });
-        Ok(Self { id, kind: area.kind, group: area.group, services: area.services, fence, following })
+        let mcx_model::Area { kind, group, functional_alias, services, .. } = area;
+        Ok(Self { id, kind, group, functional_alias, services, fence, following })
     }
 
     fn target(&self) -> Option<&Follow> {
@@ -175,7 +177,9 @@ impl Areas {
         if !area.services.contains(user.service) {
             return Some(Miss::Services);
         }
-        if area.group.as_ref().is_some_and(|group| !directory.is_member(user, group)) {
+        if area.group.as_ref().is_some_and(|group| !directory.is_member(user, group))
+            || area.functional_alias.as_ref().is_some_and(|alias| !directory.may_hold(user, alias))
+        {
             return Some(Miss::Membership);
         }
         // The train that an alert area surrounds needs no warning of itself.

@@ -43,7 +43,7 @@ impl Controlling<'_> {
             .find(&user_uri, service)
             .filter(|(user, _)| directory.is_member(user, &group.id));
         let (user, _) = member.ok_or(Refusal::Denied(None))?;
-        // 6: from here on the answer is 200.
+        // 6: from here on the answer is 200, unless the user may not leave.
         if let Some(response) = self.publications.answer_copy(self.step, &user, publish, expires) {
             return Ok(response);
         }
@@ -65,6 +65,19 @@ impl Controlling<'_> {
             (None, None) => {
                 return Err(Error::Malformed("the PUBLISH has no application/pidf+xml part".into()).into());
             }
+        }
+        let is_affiliated = self.affiliations.table().of(&user).iter().any(|row| row.group == group.id);
+        if client_ids.is_empty()
+            && is_affiliated
+            && self.alias_bindings.forbid_leaving(
+                directory,
+                self.aliases,
+                self.affiliations,
+                &user,
+                &group.id,
+            )
+        {
+            return Err(Refusal::Forbidden("a functional alias of the user forbids the de-affiliation"));
         }
         // 9, 10, 11
         self.affiliations.leave(self.step, directory, &user, Removal::Asked, |row| {

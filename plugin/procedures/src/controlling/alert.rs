@@ -5,21 +5,14 @@ use std::sync::Arc;
 use mcx_model::{Group, Id, Permission};
 use mcx_wire::{Refusal, Response, Service, Uri, info::Info, location::Report};
 
-use super::{Controlling, denied};
+use super::{Controlling, denied, group_state::Danger};
 use crate::{
-    Set,
     alerts::new_alert,
-    clients::Originator,
     effect::Event,
-    groups::GroupMark,
     messages::EmergencyRequest,
     missing,
-    notices::Message,
     records::{Alert, Cancellation, Entity, Filed, Series, Target},
 };
-
-/// How long the end of a group's emergency is offered to a member.
-const EMERGENCY_END_LIFETIME_S: u32 = 3600;
 
 impl Controlling<'_> {
     /// §12.1.3.1: the checks that alerts and cancellations share, in order.
@@ -29,7 +22,7 @@ impl Controlling<'_> {
             self.step.explain_refusal("its Accept-Contact header does not name the service");
             return Err(Refusal::Denied(None));
         }
-        if info.alert_ind_rcvd.or(info.adhoc_alert_ind_rcvd).is_some() {
+        if info.is_receipt() {
             return Err(Refusal::InvalidCombination);
         }
         if info.adhoc_alert_ind.is_some() {
@@ -50,13 +43,14 @@ impl Controlling<'_> {
         if definition.preconfigured_group_use_only && !may_be_outstanding {
             return Err(Refusal::PreconfiguredGroup);
         }
-        match (info.alert_ind, info.emergency_ind) {
-            (Some(true), _) => self.decide_alert(&request, &group, &definition),
-            (Some(false), _) | (None, Some(false)) => {
-                self.decide_cancellation(&request, &group, &definition.group_id)
-            }
-            _ => Err(Refusal::InvalidCombination),
+        if info.alert_ind == Some(true) {
+            return self.decide_alert(&request, &group, &definition);
         }
+        // Only a call starts a group's emergency or imminent peril.
+        if ![info.alert_ind, info.emergency_ind, info.imminentperil_ind].contains(&Some(false)) {
+            return Err(Refusal::InvalidCombination);
+        }
+        self.decide_cancellation(&request, &group, &definition.group_id)
     }
 
     /// The group that had this URI when an alert that is still outstanding was raised.
@@ -73,6 +67,9 @@ impl Controlling<'_> {
         definition: &Group,
     ) -> Result<Response, Refusal> {
         let EmergencyRequest { from, info, emergency } = request;
+        if definition.disabled {
+            return Err(Refusal::GroupDisabled);
+        }
         // §6.3.3.1.13.1
         let is_tied_elsewhere =
             from.profile.dedicated_alert_group.as_ref().is_some_and(|own| *own != group.id);
@@ -82,6 +79,7 @@ impl Controlling<'_> {
                 "the user lacks the permission activate-emergency-alert",
             ),
             (!definition.emergency_alerts, "the group does not allow emergency alerts"),
+            (!definition.allows_alerts(group.service), "the group's alert_services leave this service out"),
             (is_tied_elsewhere, "the user's dedicated_alert_group is another"),
         ];
         if let Some((_, why)) = obstacles.into_iter().find(|(holds, _)| *holds) {
@@ -125,20 +123,30 @@ impl Controlling<'_> {
         let (asks_alert, asks_emergency) = (info.alert_ind.is_some(), info.emergency_ind == Some(false));
         let ends_alert = asks_alert && may_cancel;
         let ends_emergency = asks_emergency && is_member && profile.may(Permission::CancelGroupEmergency);
+        let asks_peril = info.imminentperil_ind == Some(false);
+        let ends_peril = asks_peril && is_member && profile.may(Permission::CancelImminentPeril);
         // Each indicator that was asked about is answered with the state that now holds.
         let state = Info {
             alert_ind: asks_alert.then_some(!ends_alert),
             emergency_ind: asks_emergency.then_some(!ends_emergency),
+            imminentperil_ind: asks_peril.then_some(!ends_peril),
             ..Info::default()
         };
-        if !ends_alert && !ends_emergency {
+        if !ends_alert && !ends_emergency && !ends_peril {
             return Err(denied(state));
         }
         if self.alerts.has_withdrawn(self.step, from.user(), &emergency.fingerprint) {
             return Ok(Response::ok());
         }
         if ends_emergency {
-            self.end_group_emergency(group, from, &series, ends_alert);
+            self.end_state(Danger::Emergency, group, uri, from, ends_alert.then_some(&series));
+        }
+        if ends_peril {
+            self.end_state(Danger::ImminentPeril, group, uri, from, None);
+        }
+        // The 200 is all the answer that the end of imminent peril has (§10.1.6.2.1).
+        if !asks_alert && !asks_emergency {
+            return Ok(Response::ok());
         }
         // With no such alert the answer is the same, so that a client can always recover.
         if ends_alert && let Some(originator) = originator {
@@ -146,7 +154,9 @@ impl Controlling<'_> {
             self.withdraw(request, target, Cancellation { ends_emergency, ..request.cancellation() });
         }
         let receipt = Info {
-            alert_ind_rcvd: Some(true),
+            // The MCVideo schema knows no other confirmation.
+            alert_ind_rcvd: (asks_alert || group.service == Service::Mcvideo).then_some(true),
+            emergency_ind_rcvd: (!asks_alert).then_some(true),
             originated_by: info.originated_by.clone().filter(|_| !is_own),
             ..state
         };
@@ -252,6 +262,7 @@ impl Controlling<'_> {
     /// Ends the alerts of a group that has been deleted, or is no longer this server's.
     pub(crate) fn prune(&mut self, group: &Entity) {
         self.groups.prune(self.step, self.directory, group);
+        self.withdraw_outdated_ends(group);
         if self.directory.controls(group) {
             return;
         }
@@ -259,36 +270,6 @@ impl Controlling<'_> {
             if self.step.may_judge(group, alert.stamp()) {
                 self.cancel(&alert, Cancellation::default());
             }
-        }
-    }
-
-    /// Ends the in-progress emergency state, and tells the members who are not about to learn it
-    /// from the cancellation of the alert (§12.1.3.3).
-    fn end_group_emergency(&mut self, group: &Entity, by: &Originator, series: &Series, ends_alert: bool) {
-        self.groups.mark(self.step, group, GroupMark::Emergency(false));
-        let members: Set<_> =
-            self.affiliations.clients_in(group).filter(|client| *client != by.client).collect();
-        for client in members {
-            let will_learn = ends_alert && self.deliveries.at(&client, series).next().is_some();
-            if will_learn {
-                continue;
-            }
-            let Some(profile) = self.directory.users().of(&client.user) else { continue };
-            let info = Info {
-                calling_user_id: Some(by.profile.mc_id.clone()),
-                calling_group_id: Some(series.group.clone()),
-                emergency_ind: Some(false),
-                ..Info::to(&profile.mc_id)
-            };
-            let message = Message {
-                to: client,
-                topic: format!("emergency {}", series.group.key()),
-                from: self.directory.controlling_psi().clone(),
-                body: info.body(group.service),
-                lifetime_s: EMERGENCY_END_LIFETIME_S,
-                own_alert: None,
-            };
-            self.notices.queue(self.step, message);
         }
     }
 }

@@ -3,6 +3,8 @@
 mod adhoc;
 mod affiliation;
 mod alert;
+mod alias_binding;
+mod group_state;
 mod orders;
 mod receipts;
 
@@ -12,6 +14,7 @@ pub(crate) use self::orders::OrderRow;
 use crate::{
     affiliations::Affiliations,
     alerts::Alerts,
+    alias_bindings::AliasBindings,
     aliases::Aliases,
     areas::Areas,
     clients::{Clients, Originator},
@@ -40,6 +43,7 @@ pub(crate) struct Controlling<'a> {
     pub(crate) publications: &'a mut Publications,
     pub(crate) affiliations: &'a mut Affiliations,
     pub(crate) aliases: &'a mut Aliases,
+    pub(crate) alias_bindings: &'a mut AliasBindings,
     pub(crate) groups: &'a mut Groups,
     pub(crate) alerts: &'a mut Alerts,
     pub(crate) notices: &'a mut Notices,

@@ -63,6 +63,12 @@ impl Controlling<'_> {
             }
             Order::DeactivateAlias { service, user, alias } => {
                 let user = Entity::new(user, *service);
+                let held = self.aliases.table().of(&user);
+                if held.iter().any(|row| row.functional_alias == *alias && row.by_area.is_some()) {
+                    return Err(
+                        "the user is in an area that gives the alias, and would get it again at once".into(),
+                    );
+                }
                 self.aliases
                     .deactivate(self.step, &user, Removal::Asked, |row| row.functional_alias == *alias);
             }
@@ -97,7 +103,10 @@ impl Controlling<'_> {
         if !self.directory.controls(&Entity::new(group, user.service)) {
             return Err("another server controls the group");
         }
-        if !definition.emergency_alerts || definition.preconfigured_group_use_only {
+        if definition.disabled {
+            return Err("the group is disabled");
+        }
+        if !definition.takes_alerts(user.service) {
             return Err("the group takes no emergency alerts");
         }
         let mut alert = self.alert_by_order(order, user, Some(group), &definition.group_id, details)?;

@@ -110,7 +110,9 @@ impl Controlling<'_> {
     fn queue_receipt(&mut self, client: &Client, series: &Series, info: Info, own_alert: Option<OwnAlert>) {
         let Some(profile) = self.directory.users().of(&client.user) else { return };
         let device = info.client_id.as_deref().unwrap_or_default();
-        let topic = ["receipt", &series.group.key(), &series.originator.key(), device].join(" ");
+        // The receipt for the end of an emergency must not replace one for an alert.
+        let kind = if info.emergency_ind_rcvd.is_some() { "emergency-receipt" } else { "receipt" };
+        let topic = [kind, &series.group.key(), &series.originator.key(), device].join(" ");
         let receipt = Info {
             request_uri: info.request_uri.clone().or(Some(profile.mc_id.clone())),
             calling_group_id: Some(series.group.clone()),

@@ -21,8 +21,8 @@ pub(super) fn notification(alert: &Alert, recipient: &User) -> Body {
         functional_alias: alert.functional_alias.clone(),
         ..Info::to(&recipient.mc_id)
     };
-    Notification { service: alert.service, info: &info, location: alert.location.as_ref() }
-        .body_for(recipient)
+    let location = alert.location.as_ref().map(|report| report.body(alert.service));
+    Notification { service: alert.service, info: &info, location }.body_for(recipient)
 }
 
 /// `alert` is absent where it ended so long ago that only the delivery remembers it.

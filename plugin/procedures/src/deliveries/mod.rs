@@ -318,7 +318,7 @@ impl Deliveries {
         let request = Outgoing::from_function(
             "MESSAGE",
             delivery.service,
-            directory.controlling_psi(),
+            directory.identity_towards(task.client, directory.controlling_psi()),
             &delivery.address,
             body(recipient),
         );

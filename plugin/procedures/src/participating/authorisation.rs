@@ -1,22 +1,18 @@
 //! Service authorisation, its lapse, and log-off (§7.3).
 
-use mcx_wire::{
-    FOREVER, Refusal, Response, Service, Uri,
-    info::Info,
-    request::{Credential, Publish, Register},
-};
+use mcx_wire::{FOREVER, Refusal, Response, Service, Uri, info::Info, request::Publish};
 
 use super::Participating;
 use crate::{
     clients::{Authorisation, Originator},
     messages::AffiliationRequest,
     publications::{Statement, accept_silently, granted, is_ahead_of, no_body},
-    records::{Binding, Changed, Client, Entity, Filed, Publication, Published},
+    records::{Binding, Changed, Client, Entity, Filed, Handset, Publication, Published},
     table::Removal,
 };
 
 /// For a PUBLISH or REGISTER that asks for no particular time.
-const DEFAULT_EXPIRES: u32 = 3600;
+pub(super) const DEFAULT_EXPIRES: u32 = 3600;
 
 impl Participating<'_> {
     /// §7.3.3 to §7.3.5. A PUBLISH that names no earlier one comes from a client that has just started.
@@ -52,6 +48,7 @@ impl Participating<'_> {
             has_token,
             by_register: false,
             registration: None,
+            handset: Handset { marks: publish.handset, ..Handset::default() },
             is_start,
         })?;
         let statement = Statement {
@@ -78,7 +75,9 @@ impl Participating<'_> {
         if publish.if_match.is_some() && matched.is_none() && !publish.has_body {
             return Err(Refusal::UnknownEntityTag);
         }
-        if info.access_token.is_some() {
+        // A token may well have expired by the time that its client logs off.
+        let is_log_off_without_token = publish.expires == Some(0) && publish.authorised.is_none();
+        if info.access_token.is_some() && !is_log_off_without_token {
             return self.token_holder(service, publish.authorised.as_ref(), &senders[0]);
         }
         let from = match matched {
@@ -102,64 +101,7 @@ impl Participating<'_> {
         response.with_body(Info { multiple_devices_ind: Some(true), ..Info::default() }.body(user.service))
     }
 
-    /// §7.3.2. The client never sees this response, and a failure might cost it its IMS registration,
-    /// so a refusal is only logged.
-    pub(crate) fn register(&mut self, register: &Register) -> Response {
-        let (expires, address) = (register.expires.unwrap_or(DEFAULT_EXPIRES), &register.public_id);
-        let key = address.key();
-        let held: Vec<Binding> = Service::ALL
-            .iter()
-            .flat_map(|&service| self.clients.bindings().about(service, &key))
-            .cloned()
-            .collect();
-        for binding in held {
-            if expires == 0 {
-                // The network de-registers a client that it has lost, too.
-                self.lapse(&binding, Removal::Asked);
-            } else if binding.registered {
-                self.refresh_holdings(&binding.entity().at(address), &binding.client_id);
-                self.clients.extend(self.step, binding, expires);
-            }
-        }
-        for credential in
-            register.credentials.iter().filter(|credential| expires > 0 && credential.access_token.is_some())
-        {
-            if let Err(refusal) = self.authorise_by_register(credential, address, expires) {
-                log::info!(
-                    "{address} was not authorised for {} by its REGISTER: {refusal:?}",
-                    credential.service
-                );
-            }
-        }
-        Response::ok().with("Expires", expires)
-    }
-
-    /// A client keeps one Call-ID for all its registrations until it restarts (RFC 3261 §10.2).
-    fn authorise_by_register(
-        &mut self,
-        credential: &Credential,
-        address: &Uri,
-        expires: u32,
-    ) -> Result<(), Refusal> {
-        let from = &self.token_holder(credential.service, credential.authorised.as_ref(), address)?;
-        let client_id = credential.client_id.as_deref().unwrap_or(address.as_str());
-        let registration = credential.registration.as_deref();
-        let is_start = match self.clients.bindings().get(from.user(), client_id) {
-            Some(held) => held.registration.as_deref().zip(registration).is_some_and(|(old, new)| old != new),
-            None => true,
-        };
-        self.authorise(&Authorisation {
-            from,
-            client_id,
-            expires,
-            has_token: true,
-            by_register: true,
-            registration,
-            is_start,
-        })
-    }
-
-    fn token_holder(
+    pub(super) fn token_holder(
         &self,
         service: Service,
         mc_id: Option<&Uri>,
@@ -174,7 +116,7 @@ impl Participating<'_> {
     }
 
     /// A client that has just started gets its implicit affiliations (§9.2.2.2.15).
-    fn authorise(&mut self, request: &Authorisation<'_>) -> Result<(), Refusal> {
+    pub(super) fn authorise(&mut self, request: &Authorisation<'_>) -> Result<(), Refusal> {
         let (client, client_id) = (&request.from.client, request.client_id);
         self.clients.bind(self.step, self.directory, self.cluster, request)?;
         self.refresh_holdings(client, client_id);
@@ -193,13 +135,13 @@ impl Participating<'_> {
 
     /// Writes afresh what lasts as long as the binding. So a node that has missed this refresh, and
     /// lets the binding lapse, cannot take them with it.
-    fn refresh_holdings(&mut self, client: &Client, client_id: &str) {
+    pub(super) fn refresh_holdings(&mut self, client: &Client, client_id: &str) {
         self.affiliations.refresh(self.step, client, client_id, None);
         self.aliases.refresh(self.step, client, client_id, None);
     }
 
     /// §7.3.5.
-    fn log_off(&mut self, user: &Entity, client_id: &str) {
+    pub(super) fn log_off(&mut self, user: &Entity, client_id: &str) {
         let Some(binding) = self.clients.bindings().get(user, client_id).cloned() else { return };
         self.unbind(&binding, Removal::Asked);
         let client = user.at(&binding.address);
@@ -208,7 +150,7 @@ impl Participating<'_> {
         }
     }
 
-    fn lapse(&mut self, binding: &Binding, removal: Removal) {
+    pub(super) fn lapse(&mut self, binding: &Binding, removal: Removal) {
         let aliases = self.unbind(binding, removal);
         self.step.report(Changed::AliasesLapsed { user: binding.entity(), aliases });
     }

@@ -2,13 +2,15 @@
 
 mod authorisation;
 mod presence;
+mod registration;
 mod relay;
 
 use mcx_wire::{Refusal, Service, Uri, info::Info};
 
-pub(crate) use self::relay::Routed;
+pub(crate) use self::relay::{Passage, Routed};
 use crate::{
     affiliations::Affiliations,
+    alias_bindings::AliasBindings,
     aliases::Aliases,
     clients::{Clients, Originator},
     cluster::Cluster,
@@ -23,6 +25,7 @@ pub(crate) struct Participating<'a> {
     pub(crate) step: &'a mut Step,
     pub(crate) directory: &'a Directory,
     pub(crate) cluster: &'a Cluster,
+    pub(crate) alias_bindings: &'a AliasBindings,
     pub(crate) sending: &'a mut Sending,
     pub(crate) clients: &'a mut Clients,
     pub(crate) publications: &'a mut Publications,

@@ -59,9 +59,12 @@ impl Participating<'_> {
         let own_address = is_from_own_client.then_some(publisher);
         let is_removal = expires == 0;
         let tuple = presence.and_then(|presence| self.publishers_tuple(from, info, presence));
-        let client_ids = match client_named(tuple, matched.as_ref(), info) {
+        let named = client_named(tuple, matched.as_ref(), info);
+        let is_senders_own = |client_id: &&String| self.is_only_senders(from, info, &served, client_id);
+        let client_ids = match named.filter(|client_id| !is_senders_own(client_id)) {
             Some(client_id) => [client_id.clone()].into(),
             None if is_removal => self.clients_holding(&served, own_address),
+            None if named.is_some() => self.all_clients(&served)?,
             None => return Err(Error::Malformed("the PIDF has no tuple with the client ID".into()).into()),
         };
         let nothing = Tuple::default();
@@ -137,6 +140,27 @@ impl Participating<'_> {
         presence.tuples.iter().find(|tuple| Some(&tuple.id) == own.as_ref()).or(presence.tuples.first())
     }
 
+    /// Whether a request about another user has the sender's own client ID, which is none of that user's.
+    fn is_only_senders(&self, from: &Originator, info: &Info, served: &Entity, client_id: &str) -> bool {
+        let is_of = |user: &Entity| {
+            self.clients.bindings().get(user, client_id).is_some()
+                || self.clients_holding(user, None).contains(client_id)
+        };
+        served != from.user()
+            && !is_of(served)
+            && (info.client_id.as_deref() == Some(client_id) || is_of(from.user()))
+    }
+
+    /// The IDs of all the user's clients. An address stands in for one that is not known yet.
+    fn all_clients(&self, user: &Entity) -> Result<BTreeSet<String>, Refusal> {
+        let mut ids = self.clients_holding(user, None);
+        ids.extend(self.clients.bindings().of(user).iter().map(|binding| binding.client_id.clone()));
+        if ids.is_empty() {
+            ids.insert(self.directory.public_id(user).ok_or(Refusal::UserUnknown)?.to_string());
+        }
+        Ok(ids)
+    }
+
     /// The IDs of the user's clients, at `address` if given, that have an affiliation or an activation.
     fn clients_holding(&self, user: &Entity, address: Option<&Uri>) -> BTreeSet<String> {
         let affiliated = self.affiliations.table().of(user).iter().map(|row| (&row.client_id, &row.address));
@@ -170,8 +194,23 @@ impl Participating<'_> {
         let wanted: Vec<Id> = wish.tuple.uris().iter().filter_map(find).collect();
         // An operator may have affiliated a client whose ID was not yet known, under its address.
         let is_this_client = |held: &str| held == client_id || held == client.address.as_str();
+        let held = self.affiliations.table().of(&client.user);
+        let is_last_client =
+            |group: &Id| held.iter().all(|row| row.group != *group || is_this_client(&row.client_id));
+        let must_stay = |group: &Id| {
+            self.alias_bindings.forbid_leaving(
+                self.directory,
+                self.aliases,
+                self.affiliations,
+                &client.user,
+                group,
+            ) && is_last_client(group)
+        };
+        let mut leaving: Vec<Id> =
+            held.iter().filter(|row| is_this_client(&row.client_id)).map(|row| row.group.clone()).collect();
+        leaving.retain(|group| !wanted.contains(group) && !must_stay(group));
         self.affiliations.leave(self.step, self.directory, &client.user, Removal::Asked, |row| {
-            is_this_client(&row.client_id) && !wanted.contains(&row.group)
+            is_this_client(&row.client_id) && leaving.contains(&row.group)
         });
         for group in &wanted {
             self.affiliations.join(
@@ -192,7 +231,8 @@ impl Participating<'_> {
             .collect();
         let is_wanted = |held: &Id| wanted.iter().any(|(alias, _)| alias.id == *held);
         self.aliases.deactivate(self.step, &client.user, Removal::Asked, |row| {
-            row.client_id == client_id && !is_wanted(&row.functional_alias)
+            let is_this_client = row.client_id == client_id || row.client_id == client.address.as_str();
+            is_this_client && row.by_area.is_none() && !is_wanted(&row.functional_alias)
         });
         let may_take_over = from.profile.may(Permission::TakeoverFunctionalAliasOtherUser);
         let mut possible = Vec::new();
@@ -228,6 +268,10 @@ fn client_named<'a>(
     }
 }
 
+fn is_blank(presence: &Presence) -> bool {
+    presence.p_id.is_none() && presence.tuples.iter().all(|tuple| tuple.entries.is_empty())
+}
+
 fn kind_of(
     info: &Info,
     presence: Option<&Presence>,
@@ -235,6 +279,10 @@ fn kind_of(
 ) -> Result<Published, Refusal> {
     match (presence, matched) {
         (Some(presence), _) if presence.topic == Topic::Alias => Ok(Published::Aliases),
+        // With no namespace, an empty list of aliases looks like an empty list of groups.
+        (Some(presence), Some(found)) if found.kind == Published::Aliases && is_blank(presence) => {
+            Ok(Published::Aliases)
+        }
         (None, Some(found)) if found.kind == Published::Settings => Err(Refusal::UnknownEntityTag),
         (None, Some(found)) => Ok(found.kind),
         (None, None) if info.request_type.as_deref() == Some(ALIAS_STATUS) => Ok(Published::Aliases),

@@ -268,6 +268,8 @@ pub(crate) struct GroupState {
     pub(crate) group: Id,
     pub(crate) service: Service,
     pub(crate) in_emergency: bool,
+    /// Present while the group is in imminent peril.
+    pub(crate) in_peril: Option<bool>,
     pub(crate) communication_until: Option<Time>,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,

@@ -2,11 +2,12 @@
 
 use std::{borrow::Cow, iter::once};
 
-use mcx_model::Id;
+use mcx_model::{Id, Services};
 use mcx_wire::{
     Service, Time, Uri,
     body::Body,
     location::{CellId, Fix, LocationRequest},
+    registration::HandsetMarks,
 };
 use serde::{Deserialize, Serialize};
 
@@ -92,6 +93,7 @@ pub(crate) struct Binding {
     pub(crate) registered: bool,
     /// A digest of the Call-ID of the client's own REGISTER, which changes when the client restarts.
     pub(crate) registration: Option<Box<str>>,
+    pub(crate) handset: Option<Box<Handset>>,
     /// When the client last started afresh, and so forgot all that it had been told.
     pub(crate) started: Option<Stamp>,
     pub(crate) since: Time,
@@ -100,13 +102,33 @@ pub(crate) struct Binding {
     pub(crate) written_at: Version,
 }
 
+/// What is known of the handset behind a binding.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Handset {
+    /// From its last REGISTER, or else from its PUBLISH.
+    #[serde(flatten)]
+    pub(crate) marks: HandsetMarks,
+    /// The services whose feature tags its last REGISTER had, if it had any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) tagged: Option<Services>,
+    /// The other identities that are registered with the binding's address (TS 24.229 §5.4.1.2.2F).
+    #[serde(default, skip_serializing_if = "<[Uri]>::is_empty")]
+    pub(crate) associated: Box<[Uri]>,
+}
+
+impl Binding {
+    pub(crate) fn associated(&self) -> &[Uri] {
+        self.handset.as_ref().map_or(&[], |handset| &handset.associated)
+    }
+}
+
 impl Record for Binding {
     fn name(&self) -> Cow<'_, str> {
         (&self.client_id).into()
     }
 
     fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        once(self.address.key())
+        once(&self.address).chain(self.associated()).map(Uri::key)
     }
 
     fn address_mut(&mut self) -> Option<&mut Uri> {
@@ -114,7 +136,7 @@ impl Record for Binding {
     }
 
     fn change(&self) -> Changed {
-        Changed::Binding(self.entity().at(&self.address))
+        Changed::Binding { client: self.entity().at(&self.address), associated: self.associated().to_vec() }
     }
 }
 
@@ -147,6 +169,10 @@ pub(crate) struct OwnAlert {
 impl Record for Notice {
     fn name(&self) -> Cow<'_, str> {
         [&self.address.key(), self.topic.as_str()].join(" ").into()
+    }
+
+    fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        once((&*self.topic).into())
     }
 }
 

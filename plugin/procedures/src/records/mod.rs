@@ -132,6 +132,7 @@ filed! {
     Publication: "publications", by user;
     Affiliation: "affiliations", by user;
     Activation: "activations", by user;
+    AliasBinding: "alias_bindings", by user;
     Subscription: "subscriptions", by subject;
     AreaState: "area_states", by user;
     Anchor: "anchors", by user;
@@ -155,7 +156,11 @@ pub(crate) enum Changed {
     Entity(Entity),
     /// Nothing yet: the entity is to be looked at again at this time.
     DueAt(Entity, Time),
-    Binding(Client),
+    Binding {
+        client: Client,
+        /// The other identities that it binds.
+        associated: Vec<Uri>,
+    },
     Contact(Client),
     /// The client is in coverage.
     SignOfLife(Client),
@@ -172,6 +177,10 @@ pub(crate) enum Changed {
     Activation {
         user: Entity,
         alias: Id,
+    },
+    AliasBinding {
+        user: Entity,
+        group: Id,
     },
     /// The user has lost these aliases only because their authorisation has lapsed.
     AliasesLapsed {

@@ -2,8 +2,9 @@
 
 use std::{borrow::Cow, iter::once, time::Duration};
 
+use mcx_documents::Selector;
 use mcx_model::Id;
-use mcx_wire::{Dialog, Service, Time, Uri};
+use mcx_wire::{Dialog, Service, Time, Uri, request::Package, settings::ServiceSettings};
 use serde::{Deserialize, Serialize};
 
 use super::{Changed, Filed, Record, Version};
@@ -59,6 +60,7 @@ pub(crate) struct Publication {
     pub(crate) serial: Id,
     pub(crate) version: u32,
     pub(crate) p_id: Option<Box<str>>,
+    pub(crate) settings: Option<Box<ServiceSettings>>,
     /// Aliases that were refused, but could be had by take-over.
     pub(crate) takeover_possible: Box<[Uri]>,
     pub(crate) fingerprints: Option<Fingerprints>,
@@ -144,6 +146,8 @@ pub(crate) struct Activation {
     pub(crate) functional_alias: Id,
     pub(crate) client_id: String,
     pub(crate) address: Uri,
+    /// Present while the client is in an area that gives the alias. It ends when the client leaves, and not before.
+    pub(crate) by_area: Option<bool>,
     pub(crate) since: Time,
     pub(crate) expires_at: Time,
     #[serde(default, skip_serializing)]
@@ -168,6 +172,31 @@ impl Record for Activation {
     }
 }
 
+/// The functional alias under which a user takes part in a group (§9A.4).
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct AliasBinding {
+    pub(crate) user: Id,
+    pub(crate) service: Service,
+    pub(crate) group: Id,
+    pub(crate) functional_alias: Id,
+    #[serde(default, skip_serializing)]
+    pub(crate) written_at: Version,
+}
+
+impl Record for AliasBinding {
+    fn name(&self) -> Cow<'_, str> {
+        (&*self.group).into()
+    }
+
+    fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        [&self.group, &self.functional_alias].into_iter().map(|id| (&**id).into())
+    }
+
+    fn change(&self) -> Changed {
+        Changed::AliasBinding { user: self.entity(), group: self.group.clone() }
+    }
+}
+
 /// What a subscription reports on. Its subject is a user, except where noted.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -180,6 +209,28 @@ pub(crate) enum Watch {
     Group,
     /// The subject is an alias.
     Holders,
+    /// The service settings of the user's clients.
+    Settings,
+    /// The documents that the subscription lists.
+    Documents,
+}
+
+impl Watch {
+    pub(crate) fn package(&self) -> Package {
+        match self {
+            Self::Settings => Package::PocSettings,
+            Self::Documents => Package::XcapDiff,
+            _ => Package::Presence,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct WatchedDocument {
+    /// As the subscriber wrote it.
+    pub(crate) path: String,
+    /// The tag in the last NOTIFY that was acknowledged, if the subscriber could read the document then.
+    pub(crate) etag: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -188,6 +239,7 @@ pub(crate) struct Subscription {
     pub(crate) service: Service,
     pub(crate) watch: Watch,
     pub(crate) filter: Option<String>,
+    pub(crate) documents: Option<Vec<WatchedDocument>>,
     /// The asserted identity that subscribed, and its user unless it is a peer function.
     pub(crate) subscriber: Uri,
     pub(crate) user: Option<Id>,
@@ -205,12 +257,22 @@ pub(crate) struct Subscription {
     pub(crate) written_at: Version,
 }
 
+impl Subscription {
+    /// What every subscription to documents can be looked up by. No tag and no URI has a space.
+    pub(crate) const ANY_DOCUMENT: &str = "any document";
+}
+
 impl Record for Subscription {
     fn name(&self) -> Cow<'_, str> {
         (&self.dialog.local_tag).into()
     }
 
     fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        once(self.name())
+        let group = |document: &WatchedDocument| match Selector::parse(&document.path)? {
+            Selector::Group(group) => Some(group.key().into_owned().into()),
+            _ => None,
+        };
+        let any = self.documents.as_ref().map(|_| Self::ANY_DOCUMENT.into());
+        once(self.name()).chain(any).chain(self.documents.iter().flatten().filter_map(group))
     }
 }

@@ -1,25 +1,28 @@
 //! SUBSCRIBE and NOTIFY (RFC 6665) for affiliation (§9.2.2.2.4, §9.2.2.3.4, §9.2.2.3.9) and
-//! functional alias status (§9A.2.2.2.4).
+//! functional alias status (§9A.2.2.2.4), service settings (§7.3.6) and documents (TS 24.484 §6.3.13).
 
-mod document;
 mod notify;
+mod presence;
+mod xcap_diff;
 
 use mcx_model::{Id, Permission};
 use mcx_wire::{
     Dialog, Error, Refusal, Response, Service, TAG_PREFIX, Uri,
     info::{ALIAS_HOLDERS, ALIAS_STATUS, Info},
-    request::Subscribe,
+    request::{Package, Subscribe},
 };
 
 use crate::{
     affiliations::Affiliations,
+    alias_bindings::AliasBindings,
     aliases::Aliases,
     clients::{Clients, Originator},
     directory::Directory,
+    documents::Documents,
     groups::Groups,
     missing,
     publications::{Publications, granted, lasting_expiry},
-    records::{Entity, Subscription, Update, Version, Watch},
+    records::{Client, Entity, Subscription, Update, Version, Watch},
     step::Step,
     table::{Origin, Table},
 };
@@ -39,7 +42,9 @@ pub(crate) struct View<'a> {
     pub(crate) publications: &'a Publications,
     pub(crate) affiliations: &'a Affiliations,
     pub(crate) aliases: &'a Aliases,
+    pub(crate) alias_bindings: &'a AliasBindings,
     pub(crate) groups: &'a Groups,
+    pub(crate) documents: &'a Documents,
 }
 
 pub(crate) struct SubscribeRequest<'a> {
@@ -72,16 +77,17 @@ impl Subscriptions {
     pub(crate) fn subscribe(
         &mut self,
         step: &mut Step,
-        directory: &Directory,
+        view: View<'_>,
         request: &SubscribeRequest<'_>,
         subscribe: Subscribe,
     ) -> Result<Response, Refusal> {
-        let expires =
-            granted(subscribe.expires.unwrap_or(DEFAULT_EXPIRES), request.from.map(|from| &*from.profile));
+        let asked_s = subscribe.expires.unwrap_or(DEFAULT_EXPIRES);
         let subscription = match subscribe.to_tag {
-            Some(_) => self.resubscribe(step, request.subscriber, subscribe)?,
-            None => self.open(step, directory, request, subscribe)?,
+            Some(_) => self.resubscribe(step, view, request.subscriber, subscribe)?,
+            None => self.open(step, view, request, subscribe)?,
         };
+        let watcher = subscription.user.as_ref().and_then(|user| view.directory.users().provisioned(user));
+        let expires = granted(asked_s, watcher.map(|profile| &**profile));
         let Dialog { local_tag, local_contact, .. } = &subscription.dialog;
         let response = Response { tag: Some(local_tag.clone()), ..Response::ok() };
         let response = response.with("Expires", expires).with("Contact", format!("<{local_contact}>"));
@@ -92,11 +98,19 @@ impl Subscriptions {
     fn open(
         &mut self,
         step: &mut Step,
-        directory: &Directory,
+        view: View<'_>,
         request: &SubscribeRequest<'_>,
         subscribe: Subscribe,
     ) -> Result<Subscription, Refusal> {
-        let (subject, watch) = watch_asked_for(directory, request, &subscribe)?;
+        let directory = view.directory;
+        let (subject, watch, watcher, documents) = if subscribe.package == Package::XcapDiff {
+            let (user, documents) = view.documents_asked_for(&subscribe)?;
+            (user.clone(), Watch::Documents, Some(user.id), Some(documents))
+        } else {
+            let (subject, watch) = watch_asked_for(directory, request, &subscribe)?;
+            (subject, watch, request.from.map(|from| from.user().id.clone()), None)
+        };
+        let filter = subscribe.filter.filter(|filter| !view.is_only_senders(request, &subject, filter));
         let unusable = || Error::Malformed("a SUBSCRIBE needs a Contact with a SIP URI".into());
         let remote_target = subscribe.contact.filter(Uri::is_routable).ok_or_else(unusable)?;
         let held =
@@ -117,9 +131,10 @@ impl Subscriptions {
             subject: subject.id,
             service: subject.service,
             watch,
-            filter: subscribe.filter,
+            filter,
+            documents,
             subscriber: request.subscriber.clone(),
-            user: request.from.map(|from| from.user().id.clone()),
+            user: watcher,
             dialog: Dialog {
                 call_id: subscribe.call_id,
                 local_tag: format!("{TAG_PREFIX}{}", step.new_id()),
@@ -145,11 +160,13 @@ impl Subscriptions {
     fn resubscribe(
         &self,
         step: &Step,
+        view: View<'_>,
         subscriber: &Uri,
         subscribe: Subscribe,
     ) -> Result<Subscription, Refusal> {
         let is_live = |found: &&Subscription| {
             found.subscriber == *subscriber
+                && found.watch.package() == subscribe.package
                 && found.event_id == subscribe.event_id
                 && found.expires_at > step.time()
         };
@@ -162,19 +179,37 @@ impl Subscriptions {
             subscription.local_cseq += CSEQ_GAP;
             subscription.node = step.node.clone();
         }
+        if subscription.documents.is_some() && subscribe.expires != Some(0) {
+            view.change_documents(&mut subscription, &subscribe)?;
+        }
         let dialog = &mut subscription.dialog;
         dialog.remote_target =
             subscribe.contact.filter(Uri::is_routable).unwrap_or(dialog.remote_target.clone());
         dialog.local_contact = subscribe.received_at.unwrap_or(dialog.local_contact.clone());
+        // A filter that was passed over at first is passed over again.
+        let is_about_another = subscription.user.as_ref().is_some_and(|user| *user != subscription.subject);
+        let filter = subscribe.filter.filter(|_| subscription.filter.is_some() || !is_about_another);
         Ok(Subscription {
             remote_cseq: subscribe.cseq,
-            filter: subscribe.filter.or(subscription.filter.clone()),
+            filter: filter.or(subscription.filter.clone()),
             ..subscription
         })
     }
 
     pub(crate) fn apply(&mut self, step: &mut Step, update: Update<Subscription>, origin: Origin) -> bool {
         self.0.apply(step, update, origin)
+    }
+}
+
+impl View<'_> {
+    /// Whether a filter on another user's clients names the subscriber's own client, which is none of them.
+    fn is_only_senders(&self, request: &SubscribeRequest<'_>, subject: &Entity, client_id: &str) -> bool {
+        let Some(from) = request.from.filter(|from| from.user() != subject) else { return false };
+        let is_at = |client: &Client| self.affiliations.devices(self.clients, client).contains(&client_id);
+        let addresses = self.clients.bound_addresses(self.directory, subject);
+        (request.info.client_id.as_deref() == Some(client_id) || is_at(&from.client))
+            && !addresses.is_empty()
+            && !addresses.iter().any(|address| is_at(&subject.at(address)))
     }
 }
 
@@ -191,6 +226,9 @@ fn watch_asked_for(
         .ok_or_else(|| missing(service, "request-uri"))?;
     let user = directory.users().find(named, service).filter(|_| !at_controlling).map(|(user, _)| user);
     let (subject, watch) = match (info.request_type.as_deref(), user) {
+        (_, user) if subscribe.package == Package::PocSettings => {
+            (user.ok_or(Refusal::Denied(None))?, Watch::Settings)
+        }
         (Some(ALIAS_HOLDERS), _) => {
             (directory.aliases().find(named, service).ok_or(Refusal::Denied(None))?.0, Watch::Holders)
         }
@@ -229,7 +267,13 @@ fn may_watch(directory: &Directory, subject: &Entity, watch: &Watch, watcher: Op
         Watch::Affiliations => is_own || may(Permission::RequestAffiliatedGroups),
         Watch::Aliases => is_own || may(Permission::QueryFunctionalAliasOtherUser),
         Watch::Holders => may(Permission::QueryFunctionalAliasOtherUser),
-        Watch::Group => may(Permission::RequestAffiliatedGroups),
+        Watch::Group => {
+            let is_open_to_members =
+                directory.groups().of(subject).is_some_and(|group| group.members_may_subscribe);
+            let is_member = |id| directory.is_member(&Entity::new(id, subject.service), &subject.id);
+            may(Permission::RequestAffiliatedGroups) || (is_open_to_members && watcher.is_some_and(is_member))
+        }
+        Watch::Settings | Watch::Documents => is_own,
         Watch::Membership(group) => directory.is_member(subject, group),
     }
 }

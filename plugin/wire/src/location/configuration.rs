@@ -8,6 +8,8 @@ use crate::{
     xml::{Element, Writer},
 };
 
+const OLD_SPELLING: &str = "GeographicalCordinate";
+
 /// When a client reports its position.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Reporting {
@@ -31,6 +33,9 @@ pub struct Configuration {
     pub update: bool,
     pub normal: Option<Reporting>,
     pub emergency: Option<Reporting>,
+    /// Also ask for the position as `GeographicalCordinate`, as an early schema spelt it.
+    #[serde(default)]
+    pub has_old_spelling: bool,
 }
 
 impl Configuration {
@@ -50,6 +55,7 @@ impl Configuration {
             update: configuration.attribute("ConfigScope").is_some_and(|scope| scope == "Update"),
             normal: section("NonEmergencyLocationInformation", triggers),
             emergency: section("EmergencyLocationInformation", emergency_triggers),
+            has_old_spelling: configuration.find(OLD_SPELLING).is_some(),
         }
     }
 
@@ -57,8 +63,8 @@ impl Configuration {
         let scope = [("ConfigScope", if self.update { "Update" } else { "Full" })];
         super::body(service, |writer| {
             writer.element("Configuration", &scope, |writer| {
-                information(writer, "NonEmergencyLocationInformation", self.normal);
-                information(writer, "EmergencyLocationInformation", self.emergency);
+                information(writer, "NonEmergencyLocationInformation", self.normal, self.has_old_spelling);
+                information(writer, "EmergencyLocationInformation", self.emergency, self.has_old_spelling);
                 triggers(writer, "TriggeringCriteria", "", self.normal);
                 if self.emergency.is_some() {
                     writer.extensions(|writer| {
@@ -70,13 +76,16 @@ impl Configuration {
     }
 }
 
-fn information(writer: &mut Writer, name: &str, reporting: Option<Reporting>) {
+fn information(writer: &mut Writer, name: &str, reporting: Option<Reporting>, has_old_spelling: bool) {
     let Some(reporting) = reporting else { return };
     writer.element(name, &[], |writer| {
         if reporting.serving_cell {
             writer.empty("ServingEcgi", &[]);
         }
         writer.empty("GeographicalCoordinate", &[]);
+        if has_old_spelling {
+            writer.empty(OLD_SPELLING, &[]);
+        }
         writer.leaf("minimumIntervalLength", &reporting.minimum_interval_s.to_string());
         writer.extensions(|writer| {
             if reporting.serving_cell {

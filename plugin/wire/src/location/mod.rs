@@ -48,17 +48,37 @@ impl Location {
 
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let document = Document::parse_familiar(bytes)?;
-        for element in document.expect_root("location-info")?.children() {
+        let root = document.expect_root("location-info")?;
+        if root.find("EncryptedData").is_some() {
+            return Err(Error::Encrypted);
+        }
+        for element in root.children() {
             return match element.name() {
                 "Report" => Report::read(element).map(Self::Report),
                 "Request" => LocationRequest::read(element).map(Self::Request),
                 "Configuration" => Ok(Self::Configuration(Configuration::read(element))),
-                "EncryptedData" => Err(Error::Encrypted),
                 _ => continue,
             };
         }
         Err(malformed("<location-info> holds no Report, Request or Configuration"))
     }
+}
+
+/// The location part of an alert, if it has the namespace and the form of coordinates that every reader knows.
+pub(crate) fn copy_if_standard(service: Service, part: &[u8]) -> Option<Body> {
+    let document = Document::parse(part).ok()?;
+    let is_code = |name| {
+        let code = document.root().find(name).and_then(|coordinate| coordinate.child("threebytes"));
+        code.and_then(|code| code.text().parse::<u32>().ok()).is_some_and(|code| code < 1 << 24)
+    };
+    let is_report_alone = document.root().children().all(|child| matches!(child.name(), "Report" | "anyExt"));
+    let names = service.names();
+    let is_standard = document.declares(names.location_namespace)
+        && is_report_alone
+        && is_code("longitude")
+        && is_code("latitude");
+    let text = str::from_utf8(part).ok().filter(|_| is_standard)?.trim_matches(['\u{feff}', '\0']);
+    Some(Body::new(names.location_type, xml::without_blank_lines(text)))
 }
 
 fn body(service: Service, content: impl FnOnce(&mut Writer)) -> Body {

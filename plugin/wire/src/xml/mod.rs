@@ -2,6 +2,7 @@
 //!
 //! A DTD is refused, so no entity but the five predefined ones is ever expanded.
 
+mod copy;
 mod template;
 mod writer;
 
@@ -13,11 +14,13 @@ use quick_xml::{
     events::{BytesStart, Event, attributes::Attributes},
 };
 
+pub(crate) use self::copy::{copy_elements, without_blank_lines};
 pub use self::writer::Writer;
 use crate::{Error, has_byte, malformed};
 
 const MAX_DEPTH: usize = 32;
 const MAX_ATTRIBUTES: usize = 64;
+const ENCRYPTION_DOMAIN: &str = "mc1-encryption.3gppnetwork.org";
 
 #[derive(Debug)]
 struct Node<'a> {
@@ -183,6 +186,11 @@ impl<'d> Element<'d> {
         self.nodes[self.index].name
     }
 
+    /// How many elements start before it in the document.
+    pub(crate) fn number(self) -> usize {
+        self.index
+    }
+
     /// The element's own text, trimmed.
     pub fn text(self) -> &'d str {
         self.nodes[self.index].text.trim_ascii()
@@ -226,6 +234,16 @@ impl<'d> Element<'d> {
         }
         Ok(inner.text())
     }
+}
+
+/// Refuses an encrypted attribute, which is a URI in a domain of its own (TS 33.180 §9.3.4).
+pub(crate) fn check_not_encrypted(text: &str) -> Result<(), Error> {
+    let is_encrypted = text.rsplit_once('@').is_some_and(|(_, domain)| {
+        domain
+            .get(..ENCRYPTION_DOMAIN.len())
+            .is_some_and(|start| start.eq_ignore_ascii_case(ENCRYPTION_DOMAIN))
+    });
+    if is_encrypted { Err(Error::Encrypted) } else { Ok(()) }
 }
 
 /// Reads an `xs:boolean`.

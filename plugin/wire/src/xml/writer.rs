@@ -54,6 +54,11 @@ impl Writer {
         }
     }
 
+    /// Adds an element that [`copy_elements`](super::copy_elements) has given.
+    pub(crate) fn copy(&mut self, element: &str) {
+        self.0.push_str(element);
+    }
+
     pub fn text(&mut self, text: &str) {
         if !has_byte(text, |byte| !(b'\''..=b'~').contains(&byte) | (byte == b'<') | (byte == b'>')) {
             return self.0.push_str(text);

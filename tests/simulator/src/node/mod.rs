@@ -116,7 +116,7 @@ pub fn name(node: usize) -> Id {
 }
 
 pub fn identities() -> Identities {
-    Identities { participating: uri("pf"), controlling: Some(uri("cf")) }
+    Identities::new(uri("pf"), Some(uri("cf")))
 }
 
 impl World {

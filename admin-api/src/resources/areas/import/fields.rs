@@ -41,9 +41,10 @@ const COMMON_FIELDS: [(&str, Form); 4] = [
     ("criteria", Form::Json),
 ];
 /// In other people's files these names mean other things, so they are taken only beside a `kind` of ours.
-const EXPORTED_FIELDS: [(&str, Form); 12] = [
+const EXPORTED_FIELDS: [(&str, Form); 13] = [
     ("kind", Form::Text),
     ("group", Form::Text),
+    ("functional_alias", Form::Text),
     ("arc", Form::Json),
     ("stretch", Form::Json),
     ("follow", Form::Json),
@@ -92,7 +93,7 @@ impl<'a> Fields<'a> {
         has_exports: bool,
     ) -> Result<Self> {
         let criteria = options.criteria.as_deref().map(criteria).transpose()?;
-        let given = json!({"kind": options.kind, "group": options.group, "exit_margin_m": options.exit_margin_m, "criteria": criteria});
+        let given = json!({"kind": options.kind, "group": options.group, "functional_alias": options.functional_alias, "exit_margin_m": options.exit_margin_m, "criteria": criteria});
         let given: Map<_, _> = given
             .as_object()
             .into_iter()
@@ -102,11 +103,15 @@ impl<'a> Fields<'a> {
             .collect();
         let mut sample = Value::from(given.clone());
         if has_exports {
-            sample["kind"] = json!(AreaKind::AdHoc);
+            sample["kind"] = json!(if options.functional_alias.is_some() {
+                AreaKind::FunctionalAlias
+            } else {
+                AreaKind::AdHoc
+            });
         } else if options.kind.is_none() {
             return Err(Invalid::new(
                 "kind",
-                "is needed, since the file is no export: group, emergency-alert or ad-hoc",
+                "is needed, since the file is no export: group, emergency-alert, ad-hoc or functional-alias",
             )
             .into());
         }

@@ -10,12 +10,15 @@ use crate::{extract::by_name, import::check_prefix};
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Options {
-    /// The kind of every area: group, emergency-alert or ad-hoc. An export has its own.
+    /// The kind of every area: group, emergency-alert, ad-hoc or functional-alias. An export has its own.
     #[arg(long, value_parser = by_name::<AreaKind>)]
     pub kind: Option<AreaKind>,
     /// The group of every area. An export has its own.
     #[arg(long)]
     pub group: Option<Id>,
+    /// The alias that every area of kind functional-alias gives. An export has its own.
+    #[arg(long)]
+    pub functional_alias: Option<Id>,
     /// The property that gives each area its id. By default `id`, or else its number in the file.
     #[arg(long)]
     pub id_property: Option<String>,

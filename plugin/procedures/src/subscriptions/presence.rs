@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use mcx_wire::{
-    Uri,
+    Time, Uri,
     pidf::{Entry, Presence, Topic, Tuple},
 };
 
@@ -12,7 +12,7 @@ use crate::records::{Affiliation, Entity, Filed, Publication, Published, Status,
 
 impl View<'_> {
     /// The whole state that a subscription watches, or `None` if its subject is gone.
-    pub(super) fn document(&self, subscription: &Subscription) -> Option<Presence> {
+    pub(super) fn presence(&self, subscription: &Subscription, now: Time) -> Option<Presence> {
         let subject = subscription.entity();
         let (service, directory) = (subject.service, self.directory);
         let (affiliations, activations) = (self.affiliations.table(), self.aliases.table());
@@ -61,20 +61,8 @@ impl View<'_> {
                     None,
                 )
             }
-            Watch::Group => {
-                let entries = affiliations
-                    .about(service, &subject.id)
-                    .filter_map(|row| Some((mc_id(&row.entity())?, client_entry(row))));
-                Presence {
-                    group_emergency: self.groups.is_in_emergency(&subject),
-                    ..Presence::new(
-                        Topic::Affiliation,
-                        &directory.groups().of(&subject)?.group_id,
-                        tuples(entries),
-                        None,
-                    )
-                }
-            }
+            Watch::Group => self.dynamic_data(&subject, now)?,
+            Watch::Settings | Watch::Documents => return None,
             Watch::Holders => {
                 let holders = activations
                     .about(service, &subject.id)
@@ -92,6 +80,31 @@ impl View<'_> {
                 .retain(|tuple| tuple.id == *filter || (as_uri.is_some() && tuple.id.parse().ok() == as_uri));
         }
         Some(presence)
+    }
+
+    /// The group's dynamic data (§9.2.2.3.10). A member's aliases are the one bound to the group, or else all that they hold.
+    fn dynamic_data(&self, group: &Entity, now: Time) -> Option<Presence> {
+        let (directory, table) = (self.directory, self.affiliations.table());
+        let tuple = |user: Entity| {
+            let rows = table.of(&user).iter().filter(|row| row.group == group.id);
+            let id = directory.users().of(&user)?.mc_id.to_string();
+            let mut aliases =
+                match self.alias_bindings.uri_in_force(directory, self.aliases, &user, &group.id) {
+                    Some(bound) => vec![bound],
+                    None => self.aliases.active(directory, &user),
+                };
+            aliases.sort_by(|one, other| one.as_str().cmp(other.as_str()));
+            Some(Tuple { aliases, ..tuples(rows.map(|row| (id.clone(), client_entry(row)))).pop()? })
+        };
+        let mut members: Vec<Tuple> =
+            table.entities_about(group.service, &group.id).filter_map(tuple).collect();
+        members.sort_by(|one, other| one.id.cmp(&other.id));
+        Some(Presence {
+            group_emergency: self.groups.is_in_emergency(group),
+            group_in_peril: self.groups.is_in_peril(group),
+            group_call_ongoing: self.groups.is_communicating(group, now),
+            ..Presence::new(Topic::Affiliation, &directory.groups().of(group)?.group_id, members, None)
+        })
     }
 
     /// One tuple for each client. The subscriber's own comes first, and is there even when empty.
@@ -130,7 +143,7 @@ impl View<'_> {
             Watch::Affiliations => row.kind == Published::Affiliations,
             Watch::Aliases => row.kind == Published::Aliases,
             Watch::Membership(group) => row.kind == Published::Group && row.scope == **group,
-            Watch::Group | Watch::Holders => false,
+            Watch::Group | Watch::Holders | Watch::Settings | Watch::Documents => false,
         };
         let publications = self.publications.table().of(&subscription.entity()).iter().filter(concerns);
         publications.filter(|row| row.published_at > subscription.echoed).min_by_key(|row| row.published_at)
@@ -138,7 +151,7 @@ impl View<'_> {
 }
 
 /// Makes `document` the answer to a PUBLISH.
-pub(super) fn echo(document: &mut Presence, publication: &Publication) {
+pub(super) fn echo(mut document: Presence, publication: &Publication) -> Presence {
     document.p_id = publication.p_id.as_deref().map(str::to_owned);
     if let Some(tuple) = document.tuples.iter_mut().find(|tuple| tuple.id == publication.scope) {
         let possible = publication.takeover_possible.iter();
@@ -146,6 +159,7 @@ pub(super) fn echo(document: &mut Presence, publication: &Publication) {
             possible.map(|alias| Entry { status: Some("take-over-possible".into()), ..Entry::of(alias) }),
         );
     }
+    document
 }
 
 fn client_entry(row: &Affiliation) -> Entry {
