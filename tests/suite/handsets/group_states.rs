@@ -141,7 +141,7 @@ fn a_disabled_group_takes_no_alert_and_ends_its_old_one(w: &mut World) {
     w.hears("bob").says("alert-ind", "false");
 
     set_yard(w, json!({"alert_services": ["mcptt"]}));
-    w.warns(&["bob"]);
+    w.warns(&["ann", "bob"]);
     w.service = "mcdata";
     w.emergency("cy", "yard", RAISE).is(403).says("alert-ind", "false");
     assert_eq!(

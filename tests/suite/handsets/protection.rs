@@ -49,7 +49,14 @@ fn encrypted_content_changes_nothing(w: &mut World) {
         w.hears("ann");
         w.hears("bob").says("alert-ind", "true").lacks("location-info");
     }
-    w.events("alert.refused", 3);
+}
+
+#[test]
+fn an_encrypted_alert_is_recorded_as_refused() {
+    let w = &mut World::real(Default::default());
+    w.yard();
+    w.emergency("ann", "yard", &encrypted("alert-ind")).is(403);
+    assert_eq!(w.events("alert.refused", 1)[0]["status"], 403);
 }
 
 fn a_signature_is_passed_over(w: &mut World) {

@@ -94,6 +94,7 @@ fn one_of_two_handsets_deregisters_and_the_other_is_still_warned() {
         Register { parameters: instance, ..Register::of("belt") }.joins(w);
         are_left(w, &["mcptt/belt", "mcptt/cab"]);
         ending.send(w);
+        w.is_told("ann", Notice::Configuration);
         are_left(w, &["mcptt/cab"]);
     }
     // A telephone on the same identity, which has never been authorised, ends nothing and shortens nothing.
