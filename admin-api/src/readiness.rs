@@ -68,6 +68,16 @@ pub const CHECKS: &[Check] = &[
             WHERE g.services ? s AND NOT g.alert_services ? s GROUP BY g.id, s",
     },
     Check {
+        name: "alert-group-allows-no-alerts",
+        severity: Severity::Critical,
+        is_static: true,
+        query: "SELECT '/groups/' || g.id, format('group %s allows no emergency alerts in %s, but is the dedicated_alert_group of users such as %s', g.id, min(s), min(u.id))
+            FROM users u JOIN groups g ON g.id = u.dedicated_alert_group, jsonb_array_elements_text(g.services) s
+            WHERE CASE $1 WHEN '' THEN true WHEN 'groups' THEN g.id = ANY ($2) WHEN 'users' THEN u.id = ANY ($2) ELSE false END
+                AND controlling_psi IS NULL AND u.services ? s AND (NOT emergency_alerts OR preconfigured_group_use_only OR disabled OR NOT alert_services ? s)
+            GROUP BY g.id",
+    },
+    Check {
         name: "members-without-the-right",
         severity: Severity::Critical,
         is_static: true,

@@ -148,10 +148,14 @@ fn establish_sender(
     match identity {
         Some(identity) => {
             let uri = sip::address(identity).ok_or(Refusal::Forbidden("the sender was not authenticated"))?;
-            if matches!(&request.kind, Kind::Register(register) if register.public_id != uri)
+            if let Kind::Register(register) = &mut request.kind
                 && !module.config.trusts(source)
             {
-                return Err(Refusal::Forbidden("only a trusted peer may register somebody else"));
+                if register.public_id != uri {
+                    return Err(Refusal::Forbidden("only a trusted peer may register somebody else"));
+                }
+                // Only the core can say which other identities are the sender's.
+                register.associated.clear();
             }
             request.senders = vec![uri];
         }

@@ -285,7 +285,7 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
-    DROP TABLE document_settings, alias_bindings;
+    DROP TABLE document_settings, alias_bindings; DROP INDEX users_dedicated_alert_group_idx;
     ALTER TABLE users DROP mcdata_id, DROP mcdata_id_key, DROP mcvideo_id, DROP mcvideo_id_key;
     ALTER TABLE groups DROP alert_services, DROP disabled, DROP members_may_subscribe, DROP forbidden_deaffiliation_aliases, DROP forbidden_deaffiliation_if_last_aliases;
     ALTER TABLE activations DROP by_area;

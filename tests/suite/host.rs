@@ -223,6 +223,18 @@ fn identity_comes_from_a_trusted_source_or_the_script() {
     w.request("eve", "MESSAGE", &format!("{ICSI}Known: sip:ann@ims.example\r\n"), &[info("yard", RAISE)])
         .is(200);
     w.hears("ann");
+    // Nobody can log another user off by claiming their identity as an associated one.
+    w.request(
+        "ann",
+        "PUBLISH",
+        "Event: poc-settings\r\nKnown: sip:ann@ims.example\r\n",
+        &[info("ann", &client_id("cab"))],
+    )
+    .is(200);
+    let headers = "From: <sip:scscf.example>;tag=t\r\nTo: <sip:eve@ims.example>\r\nCall-ID: off\r\nCSeq: 1 REGISTER\r\nExpires: 0\r\n\
+        P-Associated-URI: <sip:ann@ims.example>\r\nKnown: sip:eve@ims.example\r\n";
+    w.send("sip:scscf.example", "REGISTER", PF, headers, "").is(200);
+    w.awaits_rows("SELECT FROM bindings", 1);
 }
 
 #[test]

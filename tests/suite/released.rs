@@ -88,6 +88,14 @@ fn the_released_configuration_exports_unchanged() {
         .as_object_mut()
         .unwrap()
         .retain(|name, section| released.get(name).is_some() || !is_empty(section));
+    // And a newer field of a group may be there with its default.
+    for (id, group) in exported["groups"].as_object_mut().unwrap() {
+        let is_default = |value: &Value| *value == json!(false) || *value == json!([]);
+        group
+            .as_object_mut()
+            .unwrap()
+            .retain(|name, value| released["groups"][id].get(name).is_some() || !is_default(value));
+    }
     assert_eq!(exported, released);
 }
 

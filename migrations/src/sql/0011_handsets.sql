@@ -38,3 +38,5 @@ CREATE TABLE alias_bindings (
 );
 
 CALL follow('document_settings', 'alias_bindings');
+
+CREATE INDEX ON users (dedicated_alert_group) WHERE dedicated_alert_group IS NOT NULL;

@@ -12,6 +12,9 @@ use crate::Profile;
 /// A profile that lists thousands of groups is still far smaller.
 const MAX_DOCUMENT: u64 = 16 << 20;
 
+/// More might not fit into one SUBSCRIBE.
+const MAX_WATCHED_GROUPS: usize = 50;
+
 /// The configuration and group management servers, as one user reaches them.
 pub struct Documents {
     agent: ureq::Agent,
@@ -60,7 +63,12 @@ impl Documents {
 
     /// The paths of the documents that `profile` was read from.
     pub fn paths(&self, profile: &Profile) -> Vec<String> {
-        let groups = profile.groups.iter().flatten().map(|group| Selector::Group(group.clone()));
+        let groups = profile
+            .groups
+            .iter()
+            .flatten()
+            .take(MAX_WATCHED_GROUPS)
+            .map(|group| Selector::Group(group.clone()));
         [self.own(Personal::Profile)].into_iter().chain(groups).map(|selector| selector.path()).collect()
     }
 

@@ -93,7 +93,7 @@ impl Definition<'_> {
                 Service::Mcdata => ("mcpttgi:mcdata-allow-emergency-alert", "mcdata-"),
                 Service::Mcvideo => ("mcpttgi:mcvideo-allow-emergency-alert", "mcvideo-"),
             };
-            boolean(writer, alerts, self.group.allows_alerts(service));
+            boolean(writer, alerts, crate::offers_alerts(self.group, service));
             let affiliations = format!("mcpttgi:{prefix}on-network-allow-getting-affiliation-list");
             boolean(writer, &affiliations, self.group.members_may_subscribe);
         }

@@ -91,6 +91,11 @@ impl Reader<'_> {
     }
 }
 
+/// Whether a handset should try to raise alerts on the group. Another server's group is for that server to judge.
+fn offers_alerts(group: &Group, service: Service) -> bool {
+    group.controlling_psi.is_some() || group.allows_alerts(service)
+}
+
 /// The service as element names spell it.
 fn spelt(service: Service) -> &'static str {
     match service {

@@ -71,7 +71,9 @@ fn common(writer: &mut Writer, reader: &Reader<'_>) {
 /// The user's dedicated group. Otherwise a group for when none is selected: the first that takes alerts, with
 /// the implicit affiliations coming first.
 fn alert_group(writer: &mut Writer, name: &str, reader: &Reader<'_>) {
-    let takes_alerts = |group: &&Group| group.takes_alerts(reader.service);
+    let takes_alerts = |group: &&Group| {
+        crate::offers_alerts(group, reader.service) && !group.disabled && !group.preconfigured_group_use_only
+    };
     let all = reader.groups.iter().map(|(_, group)| *group);
     let (group, how) = match &reader.user.dedicated_alert_group {
         Some(id) => (member_group(reader, id), "DedicatedGroup"),

@@ -471,6 +471,10 @@ impl Engine {
     }
 
     fn take_request<H: Host>(&mut self, host: &mut H, ticket: Ticket, request: Request) {
+        // Its recipients go by place, so reports that were answered before it must count.
+        if request.info.adhoc_alert_ind == Some(true) {
+            self.take_reports(host);
+        }
         let (service, now) = (request.service, self.clock.now(host.uptime()));
         let is_vital = request.kind.is_urgent() || matches!(request.kind, Kind::Report(_));
         if self.phase != Phase::Serving {

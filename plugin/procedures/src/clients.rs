@@ -118,15 +118,22 @@ impl Clients {
     }
 
     /// The identity that a client has registered, if it speaks under another of the same registration.
+    /// Where a token names the user as `holder`, no other user's registration counts.
     pub(crate) fn registered_identity(
         &self,
         directory: &Directory,
         now: Time,
         service: Service,
         address: &Uri,
+        holder: Option<&Uri>,
     ) -> Option<Uri> {
-        let mut registered =
-            self.live_bindings(directory, now, service, address).map(|binding| &binding.address);
+        let is_holders = |binding: &&Binding| {
+            holder.is_none_or(|mc_id| directory.users().id_of(mc_id) == Some(&binding.user))
+        };
+        let mut registered = self
+            .live_bindings(directory, now, service, address)
+            .filter(is_holders)
+            .map(|binding| &binding.address);
         // An identity that several registrations share does not say which of them is meant.
         let first = registered.next()?;
         registered.all(|other| other == first).then(|| first.clone())
@@ -278,6 +285,9 @@ impl Clients {
         {
             // A refresh says less of the handset than its first PUBLISH did, or a REGISTER since.
             (binding.registration, binding.handset) = (held.registration.clone(), held.handset.clone());
+        }
+        if held.is_some_and(|held| held.address == binding.address && is_shared(held, request)) {
+            binding.handset.get_or_insert_default().is_shared = true;
         }
         self.bindings.affirm(step, binding);
         if self.contact(&from.client).is_none() {
@@ -468,6 +478,16 @@ impl Clients {
             && new.started < held.started;
         has_missed_it.then(|| Binding { started: held.started, ..new.clone() })
     }
+}
+
+/// Whether the client ID may be that of two handsets. The standard's is a URN that one has alone, but some clients give their user's ID.
+fn is_shared(held: &Binding, request: &Authorisation<'_>) -> bool {
+    let Some(before) = held.handset.as_deref().filter(|_| !held.client_id.starts_with("urn:")) else {
+        return false;
+    };
+    let contacts = before.marks.contact.zip(request.handset.marks.contact);
+    before.is_shared
+        || (held.registered == request.by_register && contacts.is_some_and(|(old, new)| old != new))
 }
 
 pub(crate) fn distinct<'u>(addresses: impl Iterator<Item = &'u Uri>) -> Vec<Uri> {

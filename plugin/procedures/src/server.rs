@@ -419,10 +419,11 @@ impl Server {
     fn route(&mut self, ticket: Ticket, request: Request) -> Answer {
         let Request { service, mut senders, to_controlling, priority, info, kind } = request;
         let passage = Passage { ticket, service, priority: priority.as_deref() };
-        let asserted = senders[0].clone();
-        for sender in &mut senders {
+        let asserted = senders.first().cloned().ok_or(Refusal::UserUnknown)?;
+        let holder = if let Kind::Publish(publish) = &kind { publish.authorised.as_ref() } else { None };
+        for sender in senders.iter_mut().filter(|sender| !self.directory.is_peer_function(sender)) {
             let registered =
-                self.clients.registered_identity(&self.directory, self.step.time(), service, sender);
+                self.clients.registered_identity(&self.directory, self.step.time(), service, sender, holder);
             *sender = registered.unwrap_or(sender.clone());
         }
         let peer = senders.iter().find(|sender| self.directory.is_peer_function(sender));

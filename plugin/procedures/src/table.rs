@@ -8,7 +8,7 @@
 //! - What a node decides by itself, such as an expiry, beats only the version that the node has seen
 //!   ([`Table::amend`], [`Table::expire`]). So it yields to a refresh that another node has taken.
 
-use std::{collections::BTreeSet, hash::BuildHasher};
+use std::{borrow::Cow, collections::BTreeSet, hash::BuildHasher};
 
 use foldhash::quality::FixedState;
 use hashbrown::{HashTable, hash_table::Entry};
@@ -16,7 +16,7 @@ use mcx_model::Id;
 use mcx_wire::Service;
 
 use crate::{
-    Map,
+    Map, Set,
     effect::{Effect, Write},
     records::{Entity, Record, Update},
     step::Step,
@@ -168,11 +168,13 @@ impl<R: Record> Table<R> {
                 None
             }
         };
-        for subject in old.iter().flat_map(R::subjects) {
-            let key = self.hasher.hash_one(&*subject);
-            if !rows.iter().flat_map(R::subjects).any(|kept| kept == subject)
-                && index.get_mut(&key).is_some_and(|owners| owners.remove(&entity.id))
-            {
+        let key = |subject: Cow<'_, str>| self.hasher.hash_one(&*subject);
+        let mut dropped: Set<u64> = old.iter().flat_map(R::subjects).map(key).collect();
+        if !dropped.is_empty() {
+            rows.iter().flat_map(R::subjects).for_each(|kept| _ = dropped.remove(&key(kept)));
+        }
+        for key in dropped {
+            if index.get_mut(&key).is_some_and(|owners| owners.remove(&entity.id)) {
                 index.remove(&key);
             }
         }

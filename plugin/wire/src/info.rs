@@ -21,6 +21,7 @@ pub const ALIAS_BINDING: &str = "fa-group-binding-req";
 
 /// How much of the elements that are not known here is passed on, in bytes.
 const MAX_UNKNOWN: usize = 16 * 1024;
+const MAX_UNKNOWN_ELEMENTS: usize = 64;
 
 const PARTICIPANTS: &str = "adhoc-alert-participant-list";
 const UNACKNOWLEDGED: &str = "adhoc-alert-participant-not-ack-list";
@@ -169,7 +170,7 @@ impl Info {
     /// With the elements that are not known here, for a body that may be passed on.
     pub(crate) fn parse_whole(service: Service, bytes: &[u8]) -> Result<Self, Error> {
         let (info, skipped) = Self::parse_known(service, bytes)?;
-        let (numbers, places): (Vec<_>, Vec<_>) = skipped.into_iter().unzip();
+        let (numbers, places): (Vec<_>, Vec<_>) = skipped.into_iter().take(MAX_UNKNOWN_ELEMENTS).unzip();
         let copies = xml::copy_elements(bytes, &numbers, service.names().info_namespace, MAX_UNKNOWN);
         let unknown = places.into_iter().zip(copies).map(|(place, xml)| UnknownElement { place, xml });
         Ok(Self { unknown: unknown.collect(), ..info })

@@ -143,6 +143,8 @@ fn the_documents_say_what_is_provisioned_in_the_order_of_the_schemas() {
         .has("mcdata-mcdata-id uri=\"sip:ann-data@mcx.example\"");
     let settings = "list ruleset supported-services preconfigured-group-use-only forbidden-deaffiliation-FAs";
     assert_eq!(children(&group, "group/list-service"), settings);
+    set_yard(w, json!({"emergency_alerts": false, "controlling_psi": PEER}));
+    get(ann, YARD).text.says("allow-MCPTT-emergency-alert", "true");
 }
 
 #[test]

@@ -195,6 +195,11 @@ fn the_api_keeps_ids_apart_and_warns_of_groups_that_take_no_alerts() {
         let warnings = api.expect("PATCH", "/groups/yard", &change).unwrap()["warnings"].to_string();
         assert!(warnings.contains(warning), "{warnings}");
     }
+    let changed = api.expect("PATCH", "/users/bob", &json!({"dedicated_alert_group": "yard"})).unwrap();
+    assert!(
+        changed["warnings"].to_string().contains("dedicated_alert_group of users such as bob"),
+        "{changed}"
+    );
     let refused = api.call("POST", "/alerts", &json!({"group": "yard", "originator": "ann"})).unwrap();
     assert!(refused.status == 409 && refused.body.to_string().contains("disabled"), "{refused:?}");
 }

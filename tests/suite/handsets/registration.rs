@@ -127,6 +127,45 @@ fn handsets_that_authorise_by_publish_are_told_apart_or_kept() {
     joins(w, "cab", "");
     Register::ending("cab").send(w);
     are_left(w, &[]);
+    // The other handset has logged off already, or has never been authorised.
+    joins(w, "cab", "Contact: <sip:cab@192.0.2.1:5060>\r\n");
+    Register::ending("belt").send(w);
+    // Nor does a refresh end a service whose tags the handset has never sent.
+    Register { parameters: ";+g.3gpp.mcdata", ..Register::of("cab") }.send(w);
+    are_left(w, &["mcptt/cab"]);
+}
+
+#[test]
+fn a_handset_that_names_no_client_leaves_only_its_own_groups() {
+    let w = &mut yard_of_handsets();
+    ["cab", "belt"].iter().for_each(|handset| Register::of(handset).joins(w));
+    w.publish("ann", "Expires: 0\r\nContact: <sip:belt@192.0.2.1:5060>\r\n", &[info("ann", "")]).is(200);
+    w.awaits_rows("SELECT FROM affiliations WHERE client_id = 'belt'", 0);
+    w.warns(&["ann"]);
+}
+
+#[test]
+fn handsets_with_one_client_id_stay_until_the_last_has_gone() {
+    let w = &mut yard_of_handsets();
+    Register::of("cab").joins(w);
+    let credentials = token_element(w, "ann") + &client_id("cab");
+    Register { info: Some(&credentials), ..Register::of("belt") }.send(w);
+    Register::ending("belt").send(w);
+    are_left(w, &["mcptt/cab"]);
+    Register { response: Some(""), ..Register::ending("cab") }.send(w);
+    are_left(w, &[]);
+}
+
+#[test]
+fn an_identity_that_two_registrations_share_binds_nobody_to_the_others_handset() {
+    let w = &mut yard_of_handsets();
+    let set =
+        "Contact: <sip:cab@192.0.2.1:5060>;expires=3600\r\nP-Associated-URI: <sip:desk@ims.example>\r\n";
+    Register { response: Some(set), ..Register::of("cab") }.joins(w);
+    let settings = [bare_info(&(token_element(w, "bob") + &client_id("belt")))];
+    w.request("desk", "PUBLISH", "Event: poc-settings\r\n", &settings).is(200);
+    w.is_told("desk", Notice::Configuration);
+    w.is_quiet();
 }
 
 #[test]

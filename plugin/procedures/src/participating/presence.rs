@@ -16,7 +16,7 @@ use crate::{
     clients::Originator,
     messages::AffiliationRequest,
     publications::{Statement, accept_silently, lasting_expiry, no_body},
-    records::{Client, Entity, Filed, Publication, Published},
+    records::{Binding, Client, Entity, Filed, Publication, Published},
     table::Removal,
 };
 
@@ -63,7 +63,12 @@ impl Participating<'_> {
         let is_senders_own = |client_id: &&String| self.is_only_senders(from, info, &served, client_id);
         let client_ids = match named.filter(|client_id| !is_senders_own(client_id)) {
             Some(client_id) => [client_id.clone()].into(),
-            None if is_removal => self.clients_holding(&served, own_address),
+            None if is_removal => {
+                match own_address.and_then(|_| self.client_at_contact(&from.client, publish)) {
+                    Some(client_id) => [client_id].into(),
+                    None => self.clients_holding(&served, own_address),
+                }
+            }
             None if named.is_some() => self.all_clients(&served)?,
             None => return Err(Error::Malformed("the PIDF has no tuple with the client ID".into()).into()),
         };
@@ -159,6 +164,16 @@ impl Participating<'_> {
             ids.insert(self.directory.public_id(user).ok_or(Refusal::UserUnknown)?.to_string());
         }
         Ok(ids)
+    }
+
+    /// Of several handsets at one address, the one that has the request's `Contact`.
+    fn client_at_contact(&self, client: &Client, publish: &Publish) -> Option<String> {
+        let contact = publish.handset.contact?;
+        let has_it = |binding: &&Binding| {
+            binding.handset.as_ref().is_some_and(|held| held.marks.contact == Some(contact))
+        };
+        self.clients.bindings_at(client).nth(1)?;
+        Some(self.clients.bindings_at(client).find(has_it)?.client_id.to_string())
     }
 
     /// The IDs of the user's clients, at `address` if given, that have an affiliation or an activation.

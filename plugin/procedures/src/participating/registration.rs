@@ -18,6 +18,8 @@ use crate::{
 enum Whose {
     Its,
     Anothers,
+    /// The contact of its PUBLISH is not that of the REGISTER, which can be so for the same handset too.
+    Unlike,
     Unknown,
 }
 
@@ -73,7 +75,7 @@ impl Participating<'_> {
         // A handset has one client ID in all its services, but need not name it in each.
         let own: Vec<_> =
             found.iter().filter(|(_, whose)| *whose == Whose::Its).map(|(own, _)| own.clone()).collect();
-        for (binding, whose) in found.iter_mut().filter(|(_, whose)| *whose == Whose::Unknown) {
+        for (binding, whose) in found.iter_mut().filter(|(_, whose)| *whose != Whose::Anothers) {
             if own.iter().any(|own| own.user == binding.user && own.client_id == binding.client_id) {
                 *whose = Whose::Its;
             }
@@ -150,8 +152,8 @@ fn whose(register: &Register, binding: &Binding) -> Whose {
     match (same_instance, same_contact, same_call) {
         (Some(is_same), ..) if is_same || binding.registered => told_by(is_same),
         (_, Some(true), _) | (_, _, Some(true)) => Whose::Its,
-        // The marks of a PUBLISH may differ from those of the same handset's REGISTER.
         (_, Some(false), _) if binding.registered => Whose::Anothers,
+        (_, Some(false), _) => Whose::Unlike,
         _ => Whose::Unknown,
     }
 }
@@ -165,11 +167,23 @@ fn deregistered(register: &Register, held: Vec<(Binding, Whose)>) -> Vec<Binding
         return held.into_iter().map(|(binding, _)| binding).collect();
     }
     let (own, unknown) = (those(Whose::Its), those(Whose::Unknown));
+    if own
+        .iter()
+        .chain(&unknown)
+        .any(|binding| binding.handset.as_ref().is_some_and(|handset| handset.is_shared))
+    {
+        log::info!(
+            "a handset of {} has de-registered, but another has given the same client ID, so all stay bound",
+            register.public_id
+        );
+        return Vec::new();
+    }
     let is_one_handset = unknown.iter().all(|binding| binding.client_id == unknown[0].client_id);
-    if own.is_empty() && is_one_handset && register.has_contacts_left.is_none() {
+    let has_unlike = !those(Whose::Unlike).is_empty();
+    if own.is_empty() && is_one_handset && !has_unlike && register.has_contacts_left.is_none() {
         return unknown;
     }
-    if own.is_empty() && !unknown.is_empty() {
+    if own.is_empty() && (has_unlike || !unknown.is_empty()) {
         log::info!(
             "a handset of {} has de-registered, but nothing says which, so all stay bound",
             register.public_id
@@ -178,17 +192,14 @@ fn deregistered(register: &Register, held: Vec<(Binding, Whose)>) -> Vec<Binding
     own
 }
 
-/// §7.2.1: a handset leaves one service by registering again without its feature tags. One that has never sent them stays.
+/// §7.2.1: a handset leaves one service by registering again without its feature tags. One that has not been seen with them stays.
 fn has_left_service(register: &Register, binding: &Binding) -> bool {
     let Some(handset) = &register.handset else { return false };
     let service = binding.service;
     let has_token =
         register.credentials.iter().any(|part| part.service == service && part.access_token.is_some());
-    let was_tagged = match binding.handset.as_ref().and_then(|held| held.tagged) {
-        Some(before) => before.contains(service),
-        // Its earlier REGISTER came before the PUBLISH that made the binding.
-        None => !binding.registered && !handset.services.is_empty(),
-    };
+    let was_tagged =
+        binding.handset.as_ref().and_then(|held| held.tagged).is_some_and(|before| before.contains(service));
     was_tagged && !has_token && handset.marks.contact.is_some() && !handset.services.contains(&service)
 }
 

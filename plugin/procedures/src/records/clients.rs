@@ -114,6 +114,9 @@ pub(crate) struct Handset {
     /// The other identities that are registered with the binding's address (TS 24.229 §5.4.1.2.2F).
     #[serde(default, skip_serializing_if = "<[Uri]>::is_empty")]
     pub(crate) associated: Box<[Uri]>,
+    /// Handsets at two contacts have given this client ID, so the binding may stand for both.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_shared: bool,
 }
 
 impl Binding {

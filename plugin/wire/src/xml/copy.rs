@@ -10,9 +10,13 @@ use quick_xml::{
 /// The namespaces that an element declares: the attribute's name, and its value as written.
 type Declarations = BTreeMap<String, String>;
 
+/// Each is searched for in the copy, so their number must not be the sender's to choose.
+const MAX_INHERITED: usize = 64;
+
 /// The text of the elements with these [numbers](super::Element::number), which must be in ascending order and
 /// not inside each other. Each copy declares the namespaces that it has inherited, unless the namespace is
-/// `surrounding`, which is the default where the copy will stand. It stops before the copies exceed `room` bytes.
+/// `surrounding`, which is the default where the copy will stand. It stops before the copies exceed `room` bytes,
+/// and at an element that inherits too many declarations.
 pub(crate) fn copy_elements(
     bytes: &[u8],
     numbers: &[usize],
@@ -42,6 +46,9 @@ pub(crate) fn copy_elements(
         }
         let Some((start, tag, _)) = copying.take_if(|(_, _, depth)| *depth == open.len()) else { continue };
         let Some(text) = input.get(start..reader.buffer_position() as usize) else { break };
+        if open.iter().map(Declarations::len).sum::<usize>() > MAX_INHERITED {
+            break;
+        }
         let copy = with_declarations(text, &tag, &open, surrounding);
         let Some(left) = room.checked_sub(copy.len()) else { break };
         room = left;
@@ -97,5 +104,8 @@ mod tests {
         assert_eq!(copies("urn:r", 1000), expected);
         assert_eq!(copies("urn:other", 1000)[0], "<a xmlns=\"urn:r\"/>");
         assert_eq!(copies("urn:r", 10), ["<a/>"]);
+        let many: String = (0..MAX_INHERITED).map(|number| format!(" xmlns:p{number}='urn:p'")).collect();
+        let crowded = format!("<r xmlns='urn:r'><a/><b{many}><c/></b></r>");
+        assert_eq!(copy_elements(crowded.as_bytes(), &[1, 3], "urn:r", 1000), ["<a/>"]);
     }
 }
