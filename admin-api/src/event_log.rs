@@ -1,7 +1,7 @@
 //! The durable log of events, which the nodes and the API write, read as CloudEvents 1.0.
 
 use chrono::{DateTime, Utc};
-use mcx_model::{AreaKind, Id};
+use mcx_model::{AreaKind, Id, MAX_BUNDLED_EVENTS};
 use mcx_wire::Service;
 use sea_orm::{ConnectionTrait, DatabaseTransaction};
 use serde::{Deserialize, Serialize};
@@ -131,17 +131,29 @@ async fn between(
     order: &str,
     limit: usize,
 ) -> Result<Vec<CloudEvent>> {
+    // The first conditions spare it from unpacking the bundles that hold nothing wanted.
+    let unpacked = format!(
+        "SELECT stored.position AS stored_at, stored.type, event.* FROM events stored, LATERAL (
+            SELECT position, id::text, time, data WHERE bundle IS NULL
+            UNION ALL SELECT position - bundled + number, item->>0, (item->1->>'time')::timestamptz, item->1->'data'
+                FROM jsonb_array_elements(bundle::jsonb) WITH ORDINALITY AS bundled_events (item, number)) event
+        WHERE stored.position > $1 AND stored.position < {end} AND ($4 IS NULL OR stored.time >= $4::timestamptz - interval '1 s')
+            AND ($5 IS NULL OR stored.time <= $5::timestamptz + interval '1 s')
+            AND (type = 'log.interrupted' OR ((cardinality($3) = 0 OR 'mcx.' || type ^@ ANY($3))
+                AND ($6 IS NULL OR strpos(coalesce(bundle::text, stored.data->>'user'), $6) > 0)
+                AND ($7 IS NULL OR strpos(coalesce(bundle::text, stored.data->>'alert'), $7) > 0)))",
+        end = high.saturating_add(MAX_BUNDLED_EVENTS as i64)
+    );
     let query = format!(
         "SELECT json_build_object('specversion', '1.0', 'id', id, 'source', '/mcx', 'type', 'mcx.' || type, 'time', time,
             'subject', coalesce(data->>'id', data->>'user'), 'sequence', lpad(position::text, 20, '0'), 'datacontenttype', 'application/json', 'data', data)
-        FROM events WHERE position > $1 AND position < $2 AND ($4 IS NULL OR time > $4::timestamptz) AND ($5 IS NULL OR time <= $5::timestamptz)
-            AND (type = 'log.interrupted' OR ((cardinality($3) = 0 OR 'mcx.' || type ^@ ANY($3))
-                AND ($6 IS NULL OR data->>'user' = $6) AND ($7 IS NULL OR data->>'alert' = $7)
+        FROM ({unpacked}) events WHERE position > $1 AND position < $2 AND ($4 IS NULL OR time > $4::timestamptz) AND ($5 IS NULL OR time <= $5::timestamptz)
+            AND (type = 'log.interrupted' OR (($6 IS NULL OR data->>'user' = $6) AND ($7 IS NULL OR data->>'alert' = $7)
                 AND ($8 IS NULL OR CASE type WHEN 'configuration.changed' THEN coalesce(data->>'resource', 'lines') IN ('lines', 'areas')
                     ELSE EXISTS (SELECT FROM users u WHERE u.id = (data->>'user') COLLATE \"C\" AND $8 ? organization)
                         AND NOT EXISTS (SELECT FROM areas a JOIN users u ON u.id = (a.follow->>'user') COLLATE \"C\"
                             WHERE a.id = (data->>'area') COLLATE \"C\" AND NOT coalesce($8 ? organization, false)) END)))
-        ORDER BY position {order} LIMIT {limit}"
+        ORDER BY stored_at {order}, position {order} LIMIT {limit}"
     );
     let Wanted { types, user, alert, since, until, organizations } = wanted.clone();
     let text = |id: Option<Id>| id.map(|id| id.to_string()).into();
@@ -218,7 +230,7 @@ struct Extent {
 
 impl Extent {
     async fn read(database: &impl ConnectionTrait) -> Result<Self> {
-        let query = "SELECT json_build_object('first', (SELECT min(position) FROM events), 'last', (SELECT max(position) FROM events),
+        let query = "SELECT json_build_object('first', (SELECT position - coalesce(bundled - 1, 0) FROM events ORDER BY position LIMIT 1), 'last', (SELECT max(position) FROM events),
             'given', coalesce(pg_sequence_last_value('events_position_seq'), 0))";
         row(database, sql(query, [])).await?.ok_or_else(|| Problem::internal("the log has no extent"))
     }

@@ -32,6 +32,7 @@ mod oidc;
 
 mod mirror;
 
+mod position_batches;
 mod railway;
 
 mod rate_limit;

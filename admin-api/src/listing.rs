@@ -69,6 +69,13 @@ pub fn time(text: &str) -> Option<String> {
     }
 }
 
+/// The same for the parameter `name`, which must be a time.
+pub fn required_time(name: &str, text: &str) -> Result<String> {
+    time(text).ok_or_else(|| {
+        Problem::about(StatusCode::BAD_REQUEST, name, "must be a time such as 2026-03-01T08:15:00Z")
+    })
+}
+
 /// For [`Listing::item`]: the whole row.
 pub const ROW: &str = "to_json(t)";
 pub const SERVICES: &[&str] = &["mcptt", "mcdata", "mcvideo"];
@@ -120,6 +127,11 @@ impl ListQuery {
     pub fn with(mut self, name: &str, value: &str) -> Self {
         self.parameters.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// Takes a filter out, for a caller that applies it by itself. Gives its values.
+    pub fn take(&mut self, name: &str) -> Vec<String> {
+        self.parameters.extract_if(.., |(found, _)| found == name).map(|(_, value)| value).collect()
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -187,8 +199,7 @@ impl Listing {
                 }
                 ("order", Some(filter)) if filter.choices.contains(&&**value) => {}
                 (_, Some(filter)) if filter.is_time() => {
-                    let why = || bad("must be a time such as 2026-03-01T08:15:00Z".into());
-                    conditions.push((filter.condition, time(value).ok_or_else(why)?))
+                    conditions.push((filter.condition, required_time(name, value)?))
                 }
                 (_, Some(filter)) if filter.choices.is_empty() || filter.choices.contains(&&**value) => {
                     conditions.push((filter.condition, comparable(value)))

@@ -9,6 +9,7 @@ use crate::{
     error::{Problem, Result},
     mirror::Mirror,
     oidc::Provider,
+    position_batches::PositionBatches,
     railway::Railway,
     rate_limit::RateLimit,
     readiness,
@@ -33,6 +34,7 @@ pub struct Shared {
     /// Another, which holds the users whom an alert may concern.
     pub audience: Mutex<Mirror>,
     pub readiness: readiness::Cache,
+    pub position_batches: PositionBatches,
     pub railway: Railway,
     pub streams: Arc<Semaphore>,
     pub uploads: Arc<Semaphore>,
@@ -51,6 +53,7 @@ impl App {
             mirror: Mutex::new(Mirror::new(chrono::Utc::now())),
             audience: Mutex::new(Mirror::new(chrono::Utc::now()).without_agenda()),
             readiness: readiness::Cache::default(),
+            position_batches: PositionBatches::default(),
             railway: Railway::new(),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
             uploads: Arc::new(Semaphore::new(UPLOAD_SHARES)),

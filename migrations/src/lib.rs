@@ -20,6 +20,7 @@ const MIGRATIONS: &[Sql] = &[
     Sql("0009_track", include_str!("sql/0009_track.sql")),
     Sql("0010_incidents", include_str!("sql/0010_incidents.sql")),
     Sql("0011_handsets", include_str!("sql/0011_handsets.sql")),
+    Sql("0012_batches", include_str!("sql/0012_batches.sql")),
 ];
 
 /// A name and a script. The schema leans on triggers, which the query builder cannot express.

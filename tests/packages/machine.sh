@@ -112,7 +112,7 @@ unit_setting() {
 
 # With the memory that Debian's unit gives it.
 run_kamailio() {
-    become kamailio kamailio -DD -E -f "$top/etc/kamailio/kamailio.cfg" -Y "$top/run/kamailio" -m 64 -M 8
+    become kamailio kamailio -DD -E -f "$top/etc/kamailio/kamailio.cfg" -Y "$top/run/kamailio" -m 64 -M 8 -x tlsf
 }
 
 # With nothing but the unit's own command and settings. Its user does not exist here.

@@ -182,7 +182,7 @@ fn past_positions_go_when_their_time_is_up_and_a_wrong_password_is_not_logged() 
     w.host().lab.cluster.connect().unwrap().batch_execute(age).unwrap();
     w.restart();
     w.awaits_rows("SELECT FROM position_history", 1);
-    w.awaits_rows("SELECT FROM position_history JOIN positions USING (latitude) WHERE latitude > 50.0005", 1);
+    w.awaits_rows("SELECT FROM position_history WHERE latitude > 50.0005", 1);
 
     let lab = &mut w.host().lab;
     lab.cluster.connect().unwrap().batch_execute("ALTER ROLE mcx PASSWORD 'another'").unwrap();
@@ -285,6 +285,8 @@ fn while_the_engine_is_behind_a_flood_of_reports_is_shed_and_nothing_else() {
 }
 
 const BACK_TO_THE_FIRST_SCHEMA: &str = "DELETE FROM seaql_migrations WHERE version > '0004';
+    DROP TABLE position_batches; DROP INDEX positions_latitude_idx, positions_received_at_idx; DROP FUNCTION position_key, take_positions_of_bundle CASCADE;
+    ALTER TABLE events DROP bundled, DROP bundle;
     DROP TABLE document_settings, alias_bindings; DROP INDEX users_dedicated_alert_group_idx;
     ALTER TABLE users DROP mcdata_id, DROP mcdata_id_key, DROP mcvideo_id, DROP mcvideo_id_key;
     ALTER TABLE groups DROP alert_services, DROP disabled, DROP members_may_subscribe, DROP forbidden_deaffiliation_aliases, DROP forbidden_deaffiliation_if_last_aliases;

@@ -22,6 +22,7 @@ mod affiliation;
 mod alerts;
 mod api;
 mod areas;
+mod batches;
 mod client;
 mod cluster;
 mod emergency;

@@ -10,7 +10,7 @@ use std::{
 };
 
 use mcx_tools::lab::{Lab, process::output};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
     host::with,

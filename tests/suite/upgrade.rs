@@ -152,3 +152,12 @@ fn alerts_outlast_the_upgrade_of_the_last_node() {
     cancels(w, ON_PREVIOUS, ON_TODAYS);
     w.awaits_rows("SELECT FROM alerts WHERE ended_at IS NULL", 0);
 }
+
+#[test]
+#[ignore = "needs MCX_PREVIOUS_RELEASE: see docs/contributing.md"]
+fn positions_go_into_rows_while_a_node_runs_that_knows_no_batches() {
+    let w = &mut mixed_cluster();
+    w.awaits_rows("SELECT FROM positions", 2);
+    w.on(ON_TODAYS.node).report(ON_TODAYS.name, (50.02, 4.0), "");
+    w.awaits_rows("SELECT FROM positions WHERE latitude > 50.015", 1);
+}

@@ -3,7 +3,10 @@
 use axum::{Json, extract::Query, extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use mcx_geofence::{Geometry, Point};
-use mcx_model::{Id, Order, User};
+use mcx_model::{
+    Id, Order, User,
+    positions::{Key, Stored},
+};
 use mcx_rail::{KilometrePoint, Match, Network, Observation, Train};
 use mcx_wire::{Service, Uri, location::Fix};
 use sea_orm::ConnectionTrait;
@@ -14,10 +17,10 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::ground;
 use crate::{
-    database::{row, sql},
+    database::{row, rows, sql},
     error::{Problem, Result},
     extract::{Body, Path},
-    listing::{BY_SERVICE, BY_USER, Filter, ListQuery, Listing, Page, ROW, listing},
+    listing::{BY_SERVICE, BY_USER, Filter, ListQuery, Listing, Page, ROW, listing, required_time},
     orders,
     provisioning::store,
     state::App,
@@ -26,16 +29,22 @@ use crate::{
 /// A moving train whose fix is older than this is shown where it is estimated to be.
 const FRESH_S: f64 = 5.0;
 const WAY_AHEAD_S: f64 = 60.0;
+/// The most clients that a query is told to pick by their keys.
+const MAX_KEYS: usize = 100_000;
 
 /// A client's position. Speed and heading are as reported, or else derived.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[schema(examples(json!({"user": "ann", "service": "mcptt", "address": "sip:ann@ims.example", "latitude": 50.8986, "longitude": 4.4844,
     "speed_kmh": 120.0, "heading_deg": 90.0, "received_at": "2026-03-01T08:15:00Z"})))]
 pub struct Position {
-    user: Id,
+    /// Absent for a past position.
+    #[serde(skip_serializing)]
+    #[schema(ignore)]
+    key: Option<Key>,
+    pub user: Id,
     pub service: Service,
     /// The client's public user identity.
-    address: Uri,
+    pub address: Uri,
     latitude: f64,
     longitude: f64,
     accuracy_m: Option<f32>,
@@ -71,6 +80,16 @@ impl Position {
     pub fn fix(&self) -> Fix {
         let &Self { latitude, longitude, accuracy_m, speed_kmh, heading_deg, time, .. } = self;
         Fix { latitude, longitude, altitude_m: None, accuracy_m, speed_kmh, heading_deg, time }
+    }
+
+    /// Takes a newer position than its row's from the batches, with which `app` must have caught up.
+    pub fn bring_up_to_date(&mut self, app: &App) {
+        let Some(key) = self.key else { return };
+        let Stored { fix, received } =
+            app.position_batches.or_row(key, Stored { fix: self.fix(), received: self.received_at });
+        (self.latitude, self.longitude, self.accuracy_m) = (fix.latitude, fix.longitude, fix.accuracy_m);
+        (self.speed_kmh, self.heading_deg, self.time, self.received_at) =
+            (fix.speed_kmh, fix.heading_deg, fix.time, received);
     }
 
     fn matched(&self, network: &Network) -> Option<Match> {
@@ -113,16 +132,17 @@ async fn put_on_lines(
 }
 
 pub async fn last_position(
+    app: &App,
     database: &impl ConnectionTrait,
     user: &Id,
     service: Option<Service>,
 ) -> Result<Option<Position>> {
-    let query = "SELECT to_json(t) FROM positions t WHERE \"user\" = $1 AND ($2 = '' OR service = $2) ORDER BY received_at DESC LIMIT 1";
-    row(
-        database,
-        sql(query, [user.to_string().into(), service.map_or("", |service| service.names().name).into()]),
-    )
-    .await
+    app.position_batches.catch_up(database).await?;
+    let query = "SELECT to_json(t) FROM positions t WHERE \"user\" = $1 AND ($2 = '' OR service = $2)";
+    let values = [user.to_string().into(), service.map_or("", |service| service.names().name).into()];
+    let mut positions: Vec<Position> = rows(database, sql(query, values)).await?;
+    positions.iter_mut().for_each(|position| position.bring_up_to_date(app));
+    Ok(positions.into_iter().max_by_key(|position| position.received_at))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -151,7 +171,7 @@ async fn get_location(
 async fn known_position(app: &App, user: &Id, service: Option<Service>) -> Result<Position> {
     store::require::<User>(&app.database, user).await?;
     let none = || Problem::new(StatusCode::NOT_FOUND, format!("user {user} has reported no position"));
-    last_position(&app.database, user, service).await?.ok_or_else(none)
+    last_position(app, &app.database, user, service).await?.ok_or_else(none)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -219,8 +239,33 @@ listing!(
 
 /// List the last position of every client
 #[utoipa::path(get, path = "/positions", tag = "live", params(Positions), responses((status = 200, description = "A page.", body = Page<Position>)))]
-async fn list_positions(State(app): State<App>, query: ListQuery) -> Result<Json<Page<Position>>> {
-    put_on_lines(&app, Positions::LIST.page(&app.database, &query).await?, Some(Utc::now())).await
+async fn list_positions(State(app): State<App>, mut query: ListQuery) -> Result<Json<Page<Position>>> {
+    let since = take_since(&app, &mut query).await?;
+    app.position_batches.catch_up(&app.database).await?;
+    let recent = since.and_then(|since| {
+        let keys = app.position_batches.keys_where(|stored| stored.received > since);
+        // With more, most rows pass anyway, and the others are left out below.
+        (keys.len() <= MAX_KEYS).then(|| format!("{}|{}", since.to_rfc3339(), serde_json::json!(keys)))
+    });
+    // A list takes one value for its scope, so the time and the keys come as `time|[key,key]`.
+    let is_recent = "t.received_at > (SELECT split_part($, '|', 1)::timestamptz)
+        OR t.key IN (SELECT unnest(translate(split_part($, '|', 2), '[]', '{}')::bigint[]))";
+    let scope = recent.as_deref().map(|value| (is_recent, value));
+    let mut page: Page<Position> = Positions::LIST.page_where(&app.database, &query, scope).await?;
+    page.items.iter_mut().for_each(|position| position.bring_up_to_date(&app));
+    page.items.retain(|position| since.is_none_or(|since| position.received_at > since));
+    put_on_lines(&app, page, Some(Utc::now())).await
+}
+
+/// The filter `since`, as Postgres reads it.
+async fn take_since(app: &App, query: &mut ListQuery) -> Result<Option<DateTime<Utc>>> {
+    let mut since = None;
+    for value in query.take(SINCE.name) {
+        let within_range = "SELECT to_json(least(greatest($1::timestamptz, 'epoch'), '9999-01-01'))";
+        since = since
+            .max(row(&app.database, sql(within_range, [required_time(SINCE.name, &value)?.into()])).await?);
+    }
+    Ok(since)
 }
 
 #[derive(Deserialize, ToSchema)]

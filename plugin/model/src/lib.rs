@@ -8,6 +8,7 @@ mod id;
 mod line;
 pub mod metrics;
 mod order;
+pub mod positions;
 mod rule;
 
 pub use area::{Area, AreaKind, Follow, Stretch};
@@ -16,6 +17,9 @@ pub use id::Id;
 pub use line::{Connection, Line, MeasuredLine};
 pub use order::{AlertDetails, Order};
 pub use rule::{AlertRule, Amendment};
+
+/// The most events that one row of the event log stands for.
+pub const MAX_BUNDLED_EVENTS: usize = 500;
 
 /// A field whose value cannot be accepted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -43,7 +43,7 @@ impl Affiliations {
     pub(crate) fn client_id_of(&self, clients: &Clients, client: &Client) -> Option<String> {
         let bound =
             clients.bindings_at(client).max_by_key(|binding| binding.since).map(|binding| &binding.client_id);
-        bound.or_else(|| self.at(client).next().map(|row| &row.client_id)).cloned()
+        bound.or_else(|| self.at(client).next().map(|row| &row.client_id)).map(|id| id.to_string())
     }
 
     /// The client IDs of the devices that are known to use the address.
@@ -120,7 +120,7 @@ impl Affiliations {
             user: client.user.id.clone(),
             service: client.user.service,
             group: group.clone(),
-            client_id: client_id.to_owned(),
+            client_id: client_id.into(),
             address: client.address.clone(),
             status: if is_settled { Status::Affiliated } else { status },
             since,
@@ -212,7 +212,7 @@ impl Affiliations {
         for Affiliation { group, .. } in self.0.select(user, |row| row.status != Status::Affiliated) {
             let staying =
                 self.0.select(user, |row| row.group == group && row.status != Status::Deaffiliating);
-            let client_ids: Vec<String> = staying.into_iter().map(|row| row.client_id).collect();
+            let client_ids: Vec<String> = staying.into_iter().map(|row| row.client_id.to_string()).collect();
             let (Some(profile), Some(definition)) =
                 (directory.users().of(user), directory.groups().get(&group, service))
             else {
@@ -258,7 +258,7 @@ impl Affiliations {
             return;
         }
         for row in self.0.select(user, |row| row.group == *group) {
-            let was_listed = listed.contains(&row.client_id);
+            let was_listed = listed.iter().any(|id| row.client_id == **id);
             if !response.is_success() || (row.status == Status::Deaffiliating && !was_listed) {
                 self.remove(step, &row, Removal::Asked);
             } else if row.status == Status::Affiliating && was_listed {

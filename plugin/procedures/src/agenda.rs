@@ -2,18 +2,22 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use chrono::TimeDelta;
 use mcx_model::Id;
 use mcx_wire::{Time, Uri};
 
 use crate::{
     Map, Set,
     records::{Client, Entity, Series},
+    table::PARTS,
 };
 
 /// Of the entities that one edit touches, those beyond so many join the sweep, which keeps no index.
 const MAX_INDEXED: usize = 4096;
 /// A sweep that has grown beyond this is replaced by a new one, which holds each entity once.
 const MAX_SWEEP: usize = 1 << 22;
+/// How often everybody is looked at while something is due in the far future.
+const SWEEP_INTERVAL: TimeDelta = TimeDelta::hours(1);
 /// A queue that has had room for more than this gives its memory back when it is empty.
 const KEPT_CAPACITY: usize = 1 << 16;
 
@@ -22,6 +26,8 @@ pub(crate) enum Timer {
     Entity(Entity),
     /// An area starts or ceases to be valid, or ceases to follow somebody.
     Area(Id),
+    /// It stands in for the timers of entities that are not due for hours.
+    Everybody,
 }
 
 /// The kinds of work that a host which is behind can hold back one by one.
@@ -50,7 +56,9 @@ pub(crate) struct Agenda {
     waiting: Map<Entity, Priority>,
     /// Everybody, after a start or a change that may concern anybody. It comes last.
     sweep: Vec<Entity>,
-    wants_sweep: bool,
+    /// How many of the tables' parts have yet to join the sweep, and which is next.
+    unswept_parts: usize,
+    next_part: usize,
     /// The entity being looked at, whose own changes need no second look.
     current: Option<Entity>,
     deliveries: DeliveryQueue,
@@ -85,16 +93,19 @@ impl Agenda {
     pub(crate) fn touch_all_later(&mut self, mut entities: impl Iterator<Item = Entity>) {
         entities.by_ref().take(MAX_INDEXED).for_each(|entity| self.touch_later(entity));
         self.sweep.extend(entities);
-        self.wants_sweep |= self.sweep.len() > MAX_SWEEP;
+        if self.sweep.len() > MAX_SWEEP {
+            self.touch_everybody();
+        }
     }
 
     pub(crate) fn touch_everybody(&mut self) {
-        self.wants_sweep = true;
+        (self.sweep, self.unswept_parts) = (Vec::new(), PARTS);
     }
 
-    pub(crate) fn start_sweep(&mut self, everybody: impl FnOnce() -> Vec<Entity>) {
-        if std::mem::take(&mut self.wants_sweep) {
-            self.sweep = everybody();
+    pub(crate) fn continue_sweep(&mut self, everybody_in: impl Fn(usize) -> Vec<Entity>) {
+        while self.sweep.is_empty() && self.unswept_parts > 0 {
+            self.sweep = everybody_in(self.next_part);
+            (self.unswept_parts, self.next_part) = (self.unswept_parts - 1, (self.next_part + 1) % PARTS);
         }
     }
 
@@ -136,7 +147,16 @@ impl Agenda {
     }
 
     pub(crate) fn backlog(&self) -> usize {
-        self.waiting.len() + self.sweep.len() + self.deliveries.queued.len()
+        self.waiting.len() + self.sweep.len() + self.unswept_parts + self.deliveries.queued.len()
+    }
+
+    /// Has the entity looked at again at `time`. Millions of authorisations end in days, and a timer for each would take much memory.
+    pub(crate) fn wake_at(&mut self, entity: Entity, time: Time, now: Time) {
+        if time < now + SWEEP_INTERVAL * 2 {
+            self.set_timer(Timer::Entity(entity), time);
+        } else {
+            self.set_timer(Timer::Everybody, now + SWEEP_INTERVAL);
+        }
     }
 
     /// Sets the timer, unless it is due sooner: whoever it is for then asks again.

@@ -89,7 +89,7 @@ impl Aliases {
             user: user.id.clone(),
             service: user.service,
             functional_alias: alias.clone(),
-            client_id: request.client_id.to_owned(),
+            client_id: request.client_id.into(),
             address: address.clone(),
             by_area,
             since,

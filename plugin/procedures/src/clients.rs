@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 use mcx_model::{Permission, Services, User};
-use mcx_wire::{Refusal, Service, Time, Uri, info::Info, location::CellId};
+use mcx_wire::{Refusal, Service, Time, Uri, info::Info, location::CellId, registration::HandsetMarks};
 
 use crate::{
     cluster::Cluster,
@@ -157,7 +157,7 @@ impl Clients {
         let best = candidates.max_by_key(|(binding, from)| {
             (
                 // A request about another user names that user, but has the sender's own client ID.
-                info.client_id.as_ref() == Some(&binding.client_id),
+                info.client_id.as_deref() == Some(&*binding.client_id),
                 info.request_uri.as_ref() == Some(&from.profile.mc_id),
                 binding.started.unwrap_or(binding.since.into()),
             )
@@ -264,7 +264,7 @@ impl Clients {
         let mut binding = Binding {
             user: user.id.clone(),
             service: user.service,
-            client_id: client_id.to_owned(),
+            client_id: client_id.into(),
             address: from.client.address.clone(),
             registered: request.by_register,
             registration: request.registration.map(Box::from),
@@ -286,7 +286,8 @@ impl Clients {
             // A refresh says less of the handset than its first PUBLISH did, or a REGISTER since.
             (binding.registration, binding.handset) = (held.registration.clone(), held.handset.clone());
         }
-        if held.is_some_and(|held| held.address == binding.address && is_shared(held, request)) {
+        let at_same_address = held.filter(|held| held.address == binding.address);
+        if at_same_address.is_some_and(|held| is_shared(held, request.handset.marks, request.by_register)) {
             binding.handset.get_or_insert_default().is_shared = true;
         }
         self.bindings.affirm(step, binding);
@@ -480,14 +481,14 @@ impl Clients {
     }
 }
 
-/// Whether the client ID may be that of two handsets. The standard's is a URN that one has alone, but some clients give their user's ID.
-fn is_shared(held: &Binding, request: &Authorisation<'_>) -> bool {
+/// Whether the client ID may be that of two handsets, now that one with these `marks` gives it.
+/// The standard's is a URN that one has alone, but some clients give their user's ID.
+pub(crate) fn is_shared(held: &Binding, marks: HandsetMarks, by_register: bool) -> bool {
     let Some(before) = held.handset.as_deref().filter(|_| !held.client_id.starts_with("urn:")) else {
         return false;
     };
-    let contacts = before.marks.contact.zip(request.handset.marks.contact);
-    before.is_shared
-        || (held.registered == request.by_register && contacts.is_some_and(|(old, new)| old != new))
+    let contacts = before.marks.contact.zip(marks.contact);
+    before.is_shared || (held.registered == by_register && contacts.is_some_and(|(old, new)| old != new))
 }
 
 pub(crate) fn distinct<'u>(addresses: impl Iterator<Item = &'u Uri>) -> Vec<Uri> {

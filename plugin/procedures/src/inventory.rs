@@ -19,6 +19,7 @@ use crate::{
     publications::Publications,
     records::{Client, Entity, Filed},
     subscriptions::Subscriptions,
+    table::part_of,
     time::Stamp,
 };
 
@@ -80,9 +81,11 @@ impl Inventory<'_> {
         outstanding.max(self.deliveries.count_series(user)) > MANY_ALERTS
     }
 
-    pub(crate) fn everybody(&self) -> Vec<Entity> {
-        let mut everybody: Set<Entity> = self.deliveries.users().cloned().collect();
-        for_each_table!(self, |table| everybody.extend(table.entities()));
+    /// All entities in one of the tables' parts.
+    pub(crate) fn everybody_in(&self, part: usize) -> Vec<Entity> {
+        let mut everybody: Set<Entity> =
+            self.deliveries.users().filter(|user| part_of(&user.id) == part).cloned().collect();
+        for_each_table!(self, |table| everybody.extend(table.entities_in(part)));
         everybody.into_iter().collect()
     }
 

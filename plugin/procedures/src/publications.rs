@@ -99,7 +99,7 @@ impl Publications {
             user: user.id.clone(),
             service: user.service,
             kind,
-            scope: scope.to_owned(),
+            scope: scope.into(),
             publisher: publisher.clone(),
             serial,
             version,

@@ -44,7 +44,7 @@ use crate::{
     publications::Publications,
     recently_told::RecentlyTold,
     recorder::Recorder,
-    records::{Alert, Belief, Changed, Client, Entity, Record, Update},
+    records::{Alert, Belief, Changed, Client, Entity},
     scheduler::Scheduler,
     self_test::SelfTest,
     sending::{Purpose, Sending, Topic},
@@ -762,27 +762,17 @@ impl Server {
         if let Some(stamp) = change.stamp {
             self.step.observe(stamp);
         }
-        let (step, directory) = (&mut self.step, &self.directory);
+        let step = &mut self.step;
         let counts = match change.row {
             Row::Alert(id, alert) => self.take_alert(&id, alert.map(|alert| *alert), origin),
             Row::Withdrawal(update) => self.alerts.apply_withdrawal(step, *update, origin),
             Row::GroupState(update) => self.groups.apply(step, *update, origin),
-            Row::Contact(update) => {
-                self.clients.apply_contact(step, share_address(directory, *update), origin)
-            }
-            Row::Binding(update) => {
-                self.clients.apply_binding(step, share_address(directory, *update), origin)
-            }
-            Row::Publication(update) => {
-                self.publications.apply(step, share_address(directory, *update), origin)
-            }
-            Row::Affiliation(update) => {
-                self.affiliations.apply(step, share_address(directory, *update), origin)
-            }
-            Row::Activation(update) => self.aliases.apply(step, share_address(directory, *update), origin),
-            Row::AreaState(update) => {
-                self.area_notices.apply(step, share_address(directory, *update), origin)
-            }
+            Row::Contact(update) => self.clients.apply_contact(step, *update, origin),
+            Row::Binding(update) => self.clients.apply_binding(step, *update, origin),
+            Row::Publication(update) => self.publications.apply(step, *update, origin),
+            Row::Affiliation(update) => self.affiliations.apply(step, *update, origin),
+            Row::Activation(update) => self.aliases.apply(step, *update, origin),
+            Row::AreaState(update) => self.area_notices.apply(step, *update, origin),
             Row::AliasBinding(update) => self.alias_bindings.apply(step, *update, origin),
             Row::Subscription(update) => self.subscriptions.apply(step, *update, origin),
             Row::Delivery(update) => self.deliveries.apply(step, *update, origin),
@@ -838,6 +828,9 @@ impl Server {
                     addresses.extend(binding.associated().iter().chain([&binding.address]).cloned());
                 }
                 addresses.iter().for_each(|address| self.admit(address));
+                if !self.is_loading {
+                    Entity::in_each_service(id).iter().for_each(|user| self.positions.doubt_rows(user));
+                }
                 self.scheduler().touch_user(id);
             }
             Provisioned::Group(group) => {
@@ -957,7 +950,7 @@ impl Server {
     fn pass_on(&mut self, changed: Changed) {
         match changed {
             Changed::Entity(entity) => self.scheduler().touch(entity),
-            Changed::DueAt(entity, time) => self.agenda.set_timer(Timer::Entity(entity), time),
+            Changed::DueAt(entity, time) => self.agenda.wake_at(entity, time, self.step.time()),
             Changed::Binding { client, associated } => {
                 associated.iter().chain([&client.address]).for_each(|address| self.admit(address));
                 self.scheduler().touch(client.user);
@@ -1139,6 +1132,7 @@ impl Server {
         while let Some(timer) = self.agenda.pop_due(now) {
             match timer {
                 Timer::Entity(entity) => self.scheduler().touch(entity),
+                Timer::Everybody => self.agenda.touch_everybody(),
                 Timer::Area(id) => {
                     self.areas.time_has_come(&id);
                     if let Some(area) = self.areas.get(&id).cloned() {
@@ -1187,7 +1181,7 @@ impl Server {
     }
 
     fn find_background_work(&mut self) {
-        self.agenda.start_sweep(|| inventory!(self).everybody());
+        self.agenda.continue_sweep(|part| inventory!(self).everybody_in(part));
         while self.agenda.background_len() < SLICE
             && let Some(clients) = self.positions.take_stale()
         {
@@ -1394,15 +1388,4 @@ impl Server {
         self.aliases.stop_waiting(client, &[]);
         self.positions.remove(client);
     }
-}
-
-/// Lets a record share its address with the user's profile, which saves memory.
-fn share_address<R: Record>(directory: &Directory, mut update: Update<R>) -> Update<R> {
-    if let Update::Put(row) = &mut update
-        && let Some(known) = directory.public_id(&row.entity())
-        && let Some(address) = row.address_mut().filter(|address| address.as_str() == known.as_str())
-    {
-        *address = known.clone();
-    }
-    update
 }

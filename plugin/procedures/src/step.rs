@@ -23,6 +23,7 @@ const RANDOM_ID_BITS: u32 = 44;
 #[derive(Serialize)]
 struct EventRow<'e> {
     r#type: &'static str,
+    #[serde(with = "mcx_wire::time_text")]
     time: Time,
     data: &'e Event,
 }

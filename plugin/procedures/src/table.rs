@@ -75,10 +75,27 @@ impl Owners {
     }
 }
 
+/// Entities are filed in this many parts. Whatever must go through all of them, be it a sweep or a table's
+/// growth, takes one part at a time, and so does not hold up an alert.
+pub(crate) const PARTS: usize = 128;
+
+fn hash_of(id: &Id) -> u64 {
+    FixedState::default().hash_one(id)
+}
+
+/// A hash table goes by the lowest and the highest bits, so this takes others.
+fn part_by_hash(hash: u64) -> usize {
+    (hash >> 32) as usize % PARTS
+}
+
+pub(crate) fn part_of(id: &Id) -> usize {
+    part_by_hash(hash_of(id))
+}
+
 #[derive(Debug)]
 pub(crate) struct Table<R> {
-    /// For each service, each entity's records; never none.
-    rows: [HashTable<Box<[R]>>; Service::COUNT],
+    /// For each service and part, each entity's records; never none. A service has no parts until it has a record.
+    rows: [Vec<HashTable<Box<[R]>>>; Service::COUNT],
     /// By the subject's hash. One that collides brings up a stranger, who is then looked at for nothing.
     by_subject: [Map<u64, Owners>; Service::COUNT],
     hasher: FixedState,
@@ -92,13 +109,12 @@ impl<R> Default for Table<R> {
 
 impl<R: Record> Table<R> {
     pub(crate) fn of(&self, entity: &Entity) -> &[R] {
-        let entities = &self.rows[entity.service as usize];
-        if entities.is_empty() {
+        let parts = &self.rows[entity.service as usize];
+        if parts.is_empty() {
             return &[];
         }
-        entities
-            .find(self.hasher.hash_one(&entity.id), |rows| *rows[0].owner() == entity.id)
-            .map_or(&[], |rows| rows)
+        let hash = hash_of(&entity.id);
+        parts[part_by_hash(hash)].find(hash, |rows| *rows[0].owner() == entity.id).map_or(&[], |rows| rows)
     }
 
     pub(crate) fn get(&self, entity: &Entity, name: &str) -> Option<&R> {
@@ -111,11 +127,15 @@ impl<R: Record> Table<R> {
     }
 
     pub(crate) fn entities(&self) -> impl Iterator<Item = Entity> {
-        self.rows.iter().flatten().map(|rows| rows[0].entity())
+        self.rows.iter().flatten().flatten().map(|rows| rows[0].entity())
+    }
+
+    pub(crate) fn entities_in(&self, part: usize) -> impl Iterator<Item = Entity> {
+        self.rows.iter().filter_map(move |parts| parts.get(part)).flatten().map(|rows| rows[0].entity())
     }
 
     pub(crate) fn entity_count(&self) -> usize {
-        self.rows.iter().map(HashTable::len).sum()
+        self.rows.iter().flatten().map(HashTable::len).sum()
     }
 
     pub(crate) fn entities_about(
@@ -137,7 +157,7 @@ impl<R: Record> Table<R> {
 
     /// Puts or removes the entity's record called `name`, and returns the one that was there.
     fn set(&mut self, entity: &Entity, name: &str, row: Option<R>) -> Option<R> {
-        let (entities, index) =
+        let (parts, index) =
             (&mut self.rows[entity.service as usize], &mut self.by_subject[entity.service as usize]);
         for subject in row.iter().flat_map(R::subjects) {
             let owners = index.entry(self.hasher.hash_one(&*subject));
@@ -145,11 +165,12 @@ impl<R: Record> Table<R> {
                 .and_modify(|owners| owners.add(&entity.id))
                 .or_insert_with(|| Owners::One(entity.id.clone()));
         }
-        let hash = |id: &Id| self.hasher.hash_one(id);
-        let mut held = match entities.entry(
-            hash(&entity.id),
+        parts.resize_with(PARTS, HashTable::new);
+        let hash = hash_of(&entity.id);
+        let mut held = match parts[part_by_hash(hash)].entry(
+            hash,
             |rows| *rows[0].owner() == entity.id,
-            |rows| hash(rows[0].owner()),
+            |rows| hash_of(rows[0].owner()),
         ) {
             Entry::Occupied(held) => held,
             Entry::Vacant(vacant) => {
@@ -265,9 +286,10 @@ impl<R: Record> Table<R> {
     }
 
     fn replace(&mut self, step: &mut Step, entity: &Entity, name: &str, row: Option<R>) {
-        let old = self.set(entity, name, row.clone());
-        if old != row {
-            old.iter().chain(&row).for_each(|row| step.report(row.change()));
+        let change = row.as_ref().map(R::change);
+        let old = self.set(entity, name, row);
+        if old.is_none() || old.as_ref() != self.get(entity, name) {
+            old.iter().map(R::change).chain(change).for_each(|change| step.report(change));
         }
     }
 }

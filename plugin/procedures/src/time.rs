@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use mcx_wire::Time;
+use mcx_wire::{Time, time_text::TimeText};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,7 +29,7 @@ impl From<Time> for Now {
 /// A reading of a hybrid logical clock that all nodes share. It is stored as a timestamp, and is
 /// usually close to the time of day, but it never follows a wall clock.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(from = "Time", into = "Time")]
+#[serde(from = "TimeText", into = "TimeText")]
 pub struct Stamp(i64);
 
 impl Stamp {
@@ -57,6 +57,18 @@ impl From<Time> for Stamp {
 impl From<Stamp> for Time {
     fn from(stamp: Stamp) -> Self {
         Self::from_timestamp_micros(stamp.0).unwrap_or_default()
+    }
+}
+
+impl From<TimeText> for Stamp {
+    fn from(TimeText(time): TimeText) -> Self {
+        time.into()
+    }
+}
+
+impl From<Stamp> for TimeText {
+    fn from(stamp: Stamp) -> Self {
+        Self(stamp.into())
     }
 }
 

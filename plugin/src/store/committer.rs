@@ -8,7 +8,7 @@ use std::{
 use crossbeam_channel::{Receiver, Sender};
 use mcx_engine::{Batch, Committer, News, WriterReport};
 
-use super::{Gauges, JournalFile};
+use super::{Gauges, JournalFile, bundles::bundle_events};
 use crate::wake::Waker;
 
 /// The most inputs that are taken before the journal is looked after.
@@ -64,7 +64,7 @@ impl Thread {
             for input in first.into_iter().chain(self.inputs.try_iter().take(MAX_INPUTS)) {
                 match input {
                     Input::Batch(batch) => {
-                        let batch = Arc::new(batch);
+                        let batch = Arc::new(bundle_events(batch));
                         self.committer.add(batch.clone(), self.started.elapsed());
                         let _ = self.writer.send(batch);
                     }

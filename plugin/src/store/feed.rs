@@ -192,8 +192,10 @@ impl Feed {
             let sql =
                 format!("SELECT * FROM {} WHERE ({}) AND ({})", source.table, source.live, source.recent);
             let take = |row: Row| {
-                write_json(&row, &mut json);
-                read(source, row.get("id"), str::from_utf8(&json).ok()).into_iter().for_each(&mut add)
+                let id: &str = row.get("id");
+                // One that is made of other columns is long, and says nothing new.
+                write_json(&row, !id.contains('/'), &mut json);
+                read(source, id, str::from_utf8(&json).ok()).into_iter().for_each(&mut add)
             };
             session.each_row(&*sql, &[], take).await?;
         }

@@ -7,6 +7,7 @@
 //! ```
 
 mod backlog;
+mod bundles;
 mod committer;
 mod connection;
 mod feed;
@@ -81,7 +82,7 @@ impl Postgres {
         let mut feed = feed::Feed::new(database, wanted, wants.clone(), tell, gauges.clone(), started);
         host::spawn("feed", move || connection::block_on(feed.run()))?;
         host::spawn("positions", move || {
-            connection::block_on(positions::run(database, settings.retention, &unsaved))
+            connection::block_on(positions::run(database, settings.retention.position_hours > 0, &unsaved))
         })?;
         host::spawn("heartbeat", move || connection::block_on(heartbeat::run(settings, &due_beats)))?;
         host::spawn("upkeep", move || connection::block_on(upkeep::run(database, settings.retention)))?;

@@ -4,7 +4,7 @@
 
 use std::error::Error;
 
-use mcx_wire::Time;
+use mcx_wire::time_text::TimeText;
 use serde::Serialize;
 use tokio_postgres::{
     Row,
@@ -26,11 +26,12 @@ impl<'a> FromSql<'a> for Json<'a> {
 }
 
 /// Replaces what `json` holds. A column is left out if it is NULL, an infinite time, or of a type that
-/// only a later schema has.
-pub fn write_json(row: &Row, json: &mut Vec<u8>) {
+/// only a later schema has; and so is the id, unless that is wanted.
+pub fn write_json(row: &Row, with_id: bool, json: &mut Vec<u8>) {
     json.clear();
     json.push(b'{');
-    for (at, column) in row.columns().iter().enumerate() {
+    let is_read = |name: &str| (with_id || name != "id") && !name.ends_with("_key");
+    for (at, column) in row.columns().iter().enumerate().filter(|(_, column)| is_read(column.name())) {
         let start = json.len();
         if start > 1 {
             json.push(b',');
@@ -47,8 +48,8 @@ pub fn write_json(row: &Row, json: &mut Vec<u8>) {
 
 fn write_value(row: &Row, at: usize, json: &mut Vec<u8>) -> Option<()> {
     match *row.columns()[at].type_() {
-        Type::TEXT => write_as::<&str>(row, at, json),
-        Type::TIMESTAMPTZ => write_as::<Time>(row, at, json),
+        Type::TEXT => write_text(value(row, at)?, json),
+        Type::TIMESTAMPTZ => serde_json::to_writer(json, &TimeText(value(row, at)?)).ok(),
         Type::BOOL => write_as::<bool>(row, at, json),
         Type::INT4 => write_as::<i32>(row, at, json),
         Type::INT8 => write_as::<i64>(row, at, json),
@@ -56,6 +57,17 @@ fn write_value(row: &Row, at: usize, json: &mut Vec<u8>) -> Option<()> {
         Type::JSONB => value(row, at).map(|Json(text)| json.extend(text.as_bytes())),
         _ => None,
     }
+}
+
+fn write_text(text: &str, json: &mut Vec<u8>) -> Option<()> {
+    // With no early exit, the compiler can test many bytes at once.
+    if text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+        return serde_json::to_writer(json, text).ok();
+    }
+    json.push(b'"');
+    json.extend(text.as_bytes());
+    json.push(b'"');
+    Some(())
 }
 
 fn write_as<'r, T: FromSql<'r> + Serialize>(row: &'r Row, at: usize, json: &mut Vec<u8>) -> Option<()> {

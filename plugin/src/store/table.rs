@@ -6,7 +6,7 @@ use std::{borrow::Cow, fmt};
 
 use anyhow::Result;
 use mcx_procedures::Write;
-use mcx_wire::Time;
+use mcx_wire::{Time, time_text::TimeText};
 use serde::{
     Deserialize, Deserializer,
     de::{MapAccess, Visitor},
@@ -144,7 +144,9 @@ impl Table {
         for ((_, kind), cells) in self.columns.iter().zip(cells) {
             parameters.push(match kind {
                 Kind::Json => Box::new(cells),
-                Kind::Time => Box::new(decode(cells, serde_json::from_str::<Time>)?),
+                Kind::Time => {
+                    Box::new(decode(cells, |json| serde_json::from_str(json).map(|TimeText(time)| time))?)
+                }
                 Kind::Text => Box::new(decode(cells, |json| match json.starts_with('"') {
                     true => serde_json::from_str(json).map(|Text(text)| text),
                     false => Ok(json.into()),

@@ -1,10 +1,13 @@
-//! Deletes history that has outlived its retention. Every node does, which does no harm.
+//! Deletes history that has outlived its retention, and folds old batches of positions. Every node does, which does no harm.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::connection::{Database, Outage, Purpose, Session, within};
+use super::{
+    connection::{Database, Outage, Purpose, Session, within},
+    positions,
+};
 
 /// A node that is away for half of this loads everything again.
 pub const CHANGES_KEPT: Duration = Duration::from_secs(24 * 3600);
@@ -23,7 +26,11 @@ pub async fn run(database: &Database, retention: Retention) {
     tokio::time::sleep(Duration::from_secs(2)).await;
     loop {
         let mut slot = None;
-        let pruning = async { prune(database.session(Purpose::Upkeep, &mut slot).await?, retention).await };
+        let pruning = async {
+            let session = database.session(Purpose::Upkeep, &mut slot).await?;
+            let folded = positions::fold(session).await;
+            prune(session, retention).await.and(folded)
+        };
         let result = within(DEADLINE, pruning).await;
         outage.note("delete old history", &result);
         if result.is_err() {

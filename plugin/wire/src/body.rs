@@ -1,10 +1,13 @@
 //! Message bodies: one part, or several as `multipart/mixed` (RFC 2046 §5.1).
 
-use memchr::memmem;
+use std::{borrow::Cow, sync::LazyLock};
+
+use memchr::memmem::Finder;
 use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
 
 use crate::{
-    Error, malformed,
+    Error, has_byte, malformed,
     sip::{self, Headers, Message},
 };
 
@@ -14,29 +17,29 @@ const MAX_PARTS: usize = 16;
 #[derive(Debug)]
 pub struct Part<'a> {
     /// Without parameters, in lower case.
-    pub media_type: String,
+    pub media_type: Cow<'a, str>,
     pub content: &'a [u8],
 }
 
 /// The parts of a received body.
 #[derive(Debug, Default)]
-pub struct Parts<'a>(pub Vec<Part<'a>>);
+pub struct Parts<'a>(pub SmallVec<[Part<'a>; 2]>);
 
 impl<'a> Parts<'a> {
-    pub fn of(message: &Message<'a>) -> Result<Self, Error> {
+    pub fn of(message: &'a Message<'_>) -> Result<Self, Error> {
         if message.content_length().is_some_and(|length| length > message.body.len()) {
             return Err(malformed("the body is shorter than Content-Length"));
         }
         Self::split(message.headers.get("Content-Type").unwrap_or_default(), message.body)
     }
 
-    pub fn split(content_type: &str, body: &'a [u8]) -> Result<Self, Error> {
+    pub fn split(content_type: &'a str, body: &'a [u8]) -> Result<Self, Error> {
         if content_type.is_empty() && body.is_empty() {
             return Ok(Self::default());
         }
-        let media_type = sip::bare(content_type).to_ascii_lowercase();
+        let media_type = media_type(content_type);
         if !media_type.starts_with("multipart/") {
-            return Ok(Self(vec![Part { media_type, content: body }]));
+            return Ok(Self(smallvec![Part { media_type, content: body }]));
         }
         let boundary = sip::parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty());
         multipart(boundary.ok_or_else(|| malformed("the multipart Content-Type has no boundary"))?, body)
@@ -48,13 +51,26 @@ impl<'a> Parts<'a> {
     }
 }
 
+fn media_type(content_type: &str) -> Cow<'_, str> {
+    let bare = sip::bare(content_type);
+    if has_byte(bare, |byte| byte.is_ascii_uppercase()) {
+        bare.to_ascii_lowercase().into()
+    } else {
+        bare.into()
+    }
+}
+
 /// Splits on bytes, by the delimiter alone: parts may be binary, and their own lengths may be wrong.
-fn multipart<'a>(boundary: &str, body: &'a [u8]) -> Result<Vec<Part<'a>>, Error> {
-    let delimiter = format!("--{boundary}");
-    let mut parts = Vec::new();
+fn multipart<'a>(boundary: &str, body: &'a [u8]) -> Result<SmallVec<[Part<'a>; 2]>, Error> {
+    static DASHES: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("\n--"));
+    let mut parts = SmallVec::new();
     let mut open = None;
-    for at in memmem::find_iter(body, &delimiter).filter(|&at| at == 0 || body[at - 1] == b'\n') {
-        let after = &body[at + delimiter.len()..];
+    for at in std::iter::once(0).chain(DASHES.find_iter(body).map(|line_end| line_end + 1)) {
+        let Some(after) =
+            body[at..].strip_prefix(b"--").and_then(|rest| rest.strip_prefix(boundary.as_bytes()))
+        else {
+            continue;
+        };
         let closing = after.starts_with(b"--");
         let line_end = after.iter().position(|byte| !matches!(byte, b' ' | b'\t' | b'\r'));
         let line_end = line_end.filter(|&end| after[end] == b'\n');
@@ -74,7 +90,7 @@ fn multipart<'a>(boundary: &str, body: &'a [u8]) -> Result<Vec<Part<'a>>, Error>
                 Ok(parts)
             };
         }
-        open = line_end.map(|end| at + delimiter.len() + end + 1);
+        open = line_end.map(|end| body.len() - after.len() + end + 1);
     }
     Err(malformed(match open {
         Some(_) => "the multipart body has no closing delimiter",
@@ -87,7 +103,10 @@ fn part(bytes: &[u8]) -> Result<Part<'_>, Error> {
     let content = content.ok_or_else(|| malformed("a multipart part has no empty line after its headers"))?;
     let content = content.strip_suffix(b"\n").unwrap_or(content);
     Ok(Part {
-        media_type: sip::bare(headers.get("Content-Type").unwrap_or("text/plain")).to_ascii_lowercase(),
+        media_type: match headers.into_first("Content-Type").unwrap_or("text/plain".into()) {
+            Cow::Borrowed(content_type) => media_type(content_type),
+            Cow::Owned(folded) => media_type(&folded).into_owned().into(),
+        },
         content: content.strip_suffix(b"\r").unwrap_or(content),
     })
 }

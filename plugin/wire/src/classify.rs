@@ -80,7 +80,8 @@ pub fn classify(message: &Message<'_>, ours: &Identities) -> Result<Option<Reque
     if named == Named::Other {
         return Ok(None);
     }
-    let target = message.request_uri();
+    let is_for_participating = message.request_uri_text() == ours.participating.as_str();
+    let target = if is_for_participating { Some(ours.participating.clone()) } else { message.request_uri() };
     let mut reader = Reader {
         message,
         parts: Parts::default(),
@@ -161,7 +162,7 @@ fn named_service(headers: &Headers<'_>) -> Named {
 
 struct Reader<'m, 'a> {
     message: &'m Message<'a>,
-    parts: Parts<'a>,
+    parts: Parts<'m>,
     /// The Request-URI is one of our identities.
     addressed: bool,
     serves_documents: bool,

@@ -150,7 +150,7 @@ fn is_deregistration(request: &Message<'_>) -> bool {
     request.headers.get("Contact").is_some() && live_contact(&request.headers).is_none()
 }
 
-fn info_parts<'a>(request: &Message<'a>) -> Vec<(Service, &'a [u8])> {
+fn info_parts<'a>(request: &'a Message<'_>) -> Vec<(Service, &'a [u8])> {
     let content_type = request.headers.get("Content-Type").unwrap_or_default();
     let parts = Parts::split(content_type, request.body).unwrap_or_default();
     Service::ALL

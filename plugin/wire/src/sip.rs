@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use memchr::{memchr, memchr_iter};
+use memchr::{memchr, memchr_iter, memrchr};
 use percent_encoding::percent_decode_str;
 
 use crate::{Error, Uri, malformed};
@@ -25,6 +25,9 @@ fn full_name(name: &str) -> &str {
     }
 }
 
+/// What a request has by the time that it has passed a core.
+const USUAL_FIELDS: usize = 25;
+
 /// The header fields of a message or of a body part.
 #[derive(Debug, Default)]
 pub struct Headers<'a>(Vec<(&'a str, Cow<'a, str>)>);
@@ -33,12 +36,12 @@ impl<'a> Headers<'a> {
     /// Reads fields up to the empty line and returns what follows it, if there is one.
     pub(crate) fn parse(bytes: &'a [u8]) -> (Self, Option<&'a [u8]>) {
         // One check of the whole costs less than one of each name and value.
-        let whole = str::from_utf8(bytes).ok();
+        let whole = simdutf8::basic::from_utf8(bytes).ok();
         let text = |range: Range<usize>| match whole.and_then(|whole| whole.get(range.clone())) {
-            Some(text) => Cow::Borrowed(text.trim_ascii()),
-            None => String::from_utf8_lossy(bytes[range].trim_ascii()),
+            Some(text) => Cow::Borrowed(text),
+            None => String::from_utf8_lossy(&bytes[range]),
         };
-        let mut fields: Vec<(&str, Cow<str>)> = Vec::with_capacity(16);
+        let mut fields: Vec<(&str, Cow<str>)> = Vec::with_capacity(USUAL_FIELDS);
         let mut next = 0;
         for end in memchr_iter(b'\n', bytes) {
             let start = std::mem::replace(&mut next, end + 1);
@@ -47,11 +50,14 @@ impl<'a> Headers<'a> {
                 return (Self(fields), Some(&bytes[next..]));
             }
             if let (b' ' | b'\t', Some((_, folded))) = (line[0], fields.last_mut()) {
-                folded.to_mut().extend([" ", &text(start..end)]);
-            } else if let Some(colon) = memchr(b':', line).map(|colon| start + colon)
+                let folded = folded.to_mut();
+                folded.truncate(folded.trim_ascii_end().len());
+                folded.extend([" ", text(start..end).trim_ascii()]);
+            } else if let Some(colon) = line.iter().position(|&byte| byte == b':').map(|colon| start + colon)
                 && let Cow::Borrowed(name) = text(start..colon)
             {
-                fields.push((full_name(name), text(colon + 1..end)));
+                // A value is trimmed only if it is asked for.
+                fields.push((full_name(name.trim_ascii()), text(colon + 1..end)));
             }
         }
         (Self(fields), None)
@@ -69,6 +75,11 @@ impl<'a> Headers<'a> {
 
     pub fn get<'s>(&'s self, name: &'s str) -> Option<&'s str> {
         self.all(name).next()
+    }
+
+    /// The first field called `name`, which outlasts the others.
+    pub(crate) fn into_first(self, name: &str) -> Option<Cow<'a, str>> {
+        self.0.into_iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     /// The comma-separated values of every field called `name`.
@@ -141,6 +152,10 @@ impl<'a> Message<'a> {
         self.start[0]
     }
 
+    pub(crate) fn request_uri_text(&self) -> &'a str {
+        self.start[1]
+    }
+
     pub fn request_uri(&self) -> Option<Uri> {
         self.start[1].parse().ok()
     }
@@ -157,7 +172,7 @@ fn split_outside_quotes(value: &str, separator: u8) -> impl Iterator<Item = &str
     std::iter::from_fn(move || {
         let text = rest?;
         if memchr(separator, text.as_bytes()).is_none() {
-            return rest.take().map(str::trim);
+            return rest.take().map(str::trim_ascii);
         }
         let (mut quoted, mut bracketed, mut escaped) = (false, false, false);
         let at = text.bytes().position(|byte| {
@@ -173,7 +188,7 @@ fn split_outside_quotes(value: &str, separator: u8) -> impl Iterator<Item = &str
             false
         });
         rest = at.map(|at| &text[at + 1..]);
-        Some(text[..at.unwrap_or(text.len())].trim())
+        Some(text[..at.unwrap_or(text.len())].trim_ascii())
     })
 }
 
@@ -194,7 +209,7 @@ pub fn parameter<'a>(value: &'a str, name: &str) -> Option<&'a str> {
 pub fn address(value: &str) -> Option<Uri> {
     let value = bare(value);
     let uri = match value.strip_suffix('>') {
-        Some(open) => open.rsplit_once('<')?.1,
+        Some(open) => &open[memrchr(b'<', open.as_bytes())? + 1..],
         None => value,
     };
     uri.trim().parse().ok()

@@ -7,11 +7,11 @@ use std::{
     str::FromStr,
 };
 
-use arcstr::ArcStr;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
-use crate::has_byte;
+use crate::{Name, deserialize_text, has_byte};
 
 /// Kamailio refuses URIs of 1,024 bytes; this leaves room for parameters that a core adds.
 const MAX_LENGTH: usize = 512;
@@ -20,15 +20,14 @@ const MAX_LENGTH: usize = 512;
 ///
 /// It keeps its spelling. Two are equal when they name the same party: the case of scheme and
 /// host, escapes, SIP parameters and the separators in a telephone number do not count.
-#[derive(Clone, Deserialize, utoipa::ToSchema)]
-#[serde(try_from = "String")]
+#[derive(Clone, utoipa::ToSchema)]
 #[schema(value_type = String, pattern = "^[A-Za-z][A-Za-z0-9+.-]*:[!#-;=?-~]+$", example = "sip:ann@mcx.example")]
-pub struct Uri(ArcStr);
+pub struct Uri(Name);
 
 /// The stored text starts with one of these, which says whether the rest is its own [`Uri::key`]. URIs
 /// are compared and hashed far more often than they are read, and a field for it would double their size.
-const IS_KEY: char = '=';
-const HAS_KEY: char = '~';
+const IS_KEY: u8 = b'=';
+const HAS_KEY: u8 = b'~';
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("not a URI: {0}")]
@@ -37,7 +36,7 @@ pub struct InvalidUri(&'static str);
 impl Uri {
     #[inline]
     pub fn as_str(&self) -> &str {
-        &self.0[IS_KEY.len_utf8()..]
+        &self.0[1..]
     }
 
     /// Whether a request can be addressed to it.
@@ -62,7 +61,12 @@ impl Uri {
     /// The spelling that all equal URIs share (RFC 3261 §19.1.4; RFC 3966 §4).
     #[inline]
     pub fn key(&self) -> Cow<'_, str> {
-        if self.0.starts_with(IS_KEY) { Cow::Borrowed(self.as_str()) } else { Cow::Owned(self.normalised()) }
+        if self.is_key() { Cow::Borrowed(self.as_str()) } else { Cow::Owned(self.normalised()) }
+    }
+
+    #[inline]
+    fn is_key(&self) -> bool {
+        self.0.as_bytes()[0] == IS_KEY
     }
 
     fn normalised(&self) -> String {
@@ -93,10 +97,9 @@ fn unescape(user: &str) -> Cow<'_, str> {
     }
 }
 
-impl FromStr for Uri {
-    type Err = InvalidUri;
-
-    fn from_str(text: &str) -> Result<Self, InvalidUri> {
+impl Uri {
+    /// `store` makes a name of the text that is kept.
+    fn read(text: &str, store: fn(&str) -> Name) -> Result<Self, InvalidUri> {
         if text.len() > MAX_LENGTH {
             return Err(InvalidUri("it is longer than 512 characters"));
         }
@@ -106,27 +109,37 @@ impl FromStr for Uri {
                 "spaces, control and non-ASCII characters, <, > and \" must be percent-encoded",
             ));
         }
-        let (scheme, rest) = text.split_once(':').unwrap_or_default();
-        let in_scheme = |c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.');
-        if rest.is_empty()
-            || !scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-            || !scheme.chars().all(in_scheme)
-        {
+        let in_scheme = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.');
+        let (scheme, rest) = text.split_at(text.bytes().take_while(in_scheme).count());
+        let rest = rest.strip_prefix(':').unwrap_or_default();
+        if rest.is_empty() || !scheme.starts_with(|c: char| c.is_ascii_alphabetic()) {
             return Err(InvalidUri("it needs a scheme and a name, as in sip:ann@mcx.example"));
         }
         let varies = |byte: u8| byte.is_ascii_uppercase() | (byte == b';') | (byte == b'?') | (byte == b'%');
-        let mut stored = String::with_capacity(IS_KEY.len_utf8() + text.len());
-        stored.push(if scheme == "tel" || has_byte(text, varies) { HAS_KEY } else { IS_KEY });
-        stored.push_str(text);
-        Ok(Self(stored.into()))
+        let is_plain_number = |digits: &str| digits.bytes().all(|byte| byte.is_ascii_digit());
+        let is_key = match scheme {
+            "tel" => rest.strip_prefix('+').is_some_and(is_plain_number),
+            _ => !has_byte(text, varies),
+        };
+        let mut stored = SmallVec::<[u8; 128]>::new();
+        stored.push(if is_key { IS_KEY } else { HAS_KEY });
+        stored.extend_from_slice(text.as_bytes());
+        Ok(Self(store(str::from_utf8(&stored).unwrap_or_default())))
     }
 }
 
-impl TryFrom<String> for Uri {
-    type Error = InvalidUri;
+impl FromStr for Uri {
+    type Err = InvalidUri;
 
-    fn try_from(text: String) -> Result<Self, InvalidUri> {
-        text.parse()
+    fn from_str(text: &str) -> Result<Self, InvalidUri> {
+        Self::read(text, Name::unshared)
+    }
+}
+
+/// All that the engine keeps has come this way, from Postgres or from a worker, so it is here that a URI is interned.
+impl<'de> Deserialize<'de> for Uri {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserialize_text(deserializer, |text| Self::read(text, |stored| stored.into()))
     }
 }
 
@@ -138,7 +151,12 @@ impl Serialize for Uri {
 
 impl PartialEq for Uri {
     fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0 || self.key() == other.key()
+        // The case of the scheme is all that may vary in its first letter.
+        let may_be_spelt_otherwise = || {
+            !(self.is_key() && other.is_key())
+                && self.0.as_bytes()[1].eq_ignore_ascii_case(&other.0.as_bytes()[1])
+        };
+        self.0 == other.0 || (may_be_spelt_otherwise() && self.key() == other.key())
     }
 }
 

@@ -118,7 +118,7 @@ pub fn check(bytes: &[u8]) -> bool {
         let text = &bytes[std::mem::replace(&mut start, end + SEPARATOR.len())..end];
         let Ok(message) = Message::parse(text) else { return false };
         for part in Parts::of(&message).unwrap_or_default().0 {
-            assert_eq!(Document::parse_familiar(part.content), Document::parse(part.content));
+            assert_eq!(Document::parse_in_full(part.content), Document::parse(part.content));
         }
         // The reference client and the relay read what peers send, too.
         let _ = (mcx_ue::Received::classify(Service::Mcptt, &message), Response::relayed(&message));

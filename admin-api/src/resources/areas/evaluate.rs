@@ -182,7 +182,7 @@ pub async fn evaluate_areas(
     }
     let mut last = None;
     if let Some(user) = question.user.as_ref().filter(|_| question.latitude.is_none()) {
-        last = positions::last_position(&snapshot, user, question.service).await?;
+        last = positions::last_position(&app, &snapshot, user, question.service).await?;
         question.serving_cell = question.serving_cell.or(last_cell(&snapshot, user, question.service).await?);
     }
     let fix = question.fix(last.as_ref().map(Position::fix))?;

@@ -73,11 +73,27 @@ pub struct Answers {
     pub refused: u64,
 }
 
+/// A request that is sent again until it is accepted.
+struct Unanswered {
+    text: String,
+    user: u32,
+    is_urgent: bool,
+    due: Instant,
+    interval: Duration,
+}
+
+/// Where a node takes requests.
+#[derive(Debug, Clone, Copy)]
+pub struct Target {
+    pub ordinary: SocketAddr,
+    /// Alerts go here if it has such a socket, as `dispatcher.cfg` would send them.
+    pub urgent: Option<SocketAddr>,
+}
+
 #[derive(Default)]
 struct Books {
     answers: Answers,
-    /// Requests that are sent again until they are accepted: their text, when next, and the interval.
-    unanswered: HashMap<u64, (String, Instant, Duration)>,
+    unanswered: HashMap<u64, Unanswered>,
     causes: Vec<Cause>,
     expected: HashMap<(u32, Topic), (bool, usize)>,
     /// The last two Call-IDs, by what they said, to know a retransmission from a repeat; and what was said last.
@@ -130,7 +146,7 @@ impl Books {
 pub struct Core {
     socket: UdpSocket,
     pub address: SocketAddr,
-    target: Mutex<SocketAddr>,
+    targets: Mutex<Vec<Target>>,
     numbers: AtomicU64,
     books: Mutex<Books>,
     answered: Condvar,
@@ -145,7 +161,7 @@ impl Core {
         let core = Arc::new(Self {
             socket,
             address,
-            target: Mutex::new(address),
+            targets: Mutex::new(vec![Target { ordinary: address, urgent: None }]),
             numbers: AtomicU64::new(0),
             books: Mutex::default(),
             answered: Condvar::new(),
@@ -159,12 +175,15 @@ impl Core {
         Ok(core)
     }
 
-    pub fn aim_at(&self, target: SocketAddr) {
-        *self.target.lock().unwrap_or_else(PoisonError::into_inner) = target;
+    /// They take turns to have ten users each, as in `fleet.sql`.
+    pub fn aim_at(&self, targets: impl IntoIterator<Item = Target>) {
+        *self.targets.lock().unwrap_or_else(PoisonError::into_inner) = targets.into_iter().collect();
     }
 
-    pub fn target(&self) -> SocketAddr {
-        *self.target.lock().unwrap_or_else(PoisonError::into_inner)
+    fn target(&self, user: u32, is_urgent: bool) -> SocketAddr {
+        let targets = self.targets.lock().unwrap_or_else(PoisonError::into_inner);
+        let Target { ordinary, urgent } = targets[user as usize / 10 % targets.len()];
+        urgent.filter(|_| is_urgent).unwrap_or(ordinary)
     }
 
     /// These users, and no others, never answer from now on.
@@ -199,12 +218,12 @@ impl Core {
             }
             if swept.elapsed() > T1 / 10 {
                 swept = Instant::now();
-                for (text, due, interval) in
-                    core.books().unanswered.values_mut().filter(|(_, due, _)| *due <= swept)
-                {
-                    *interval = T2.min(2 * *interval);
-                    *due = swept + *interval;
-                    let _ = core.socket.send_to(text.as_bytes(), core.target());
+                for request in core.books().unanswered.values_mut().filter(|request| request.due <= swept) {
+                    request.interval = T2.min(2 * request.interval);
+                    request.due = swept + request.interval;
+                    let _ = core
+                        .socket
+                        .send_to(request.text.as_bytes(), core.target(request.user, request.is_urgent));
                 }
             }
         }
@@ -260,28 +279,33 @@ impl Core {
                 };
                 answer(messages::answer(status_line, text).as_bytes());
             }
+            Some(Heard::Configuration) => answer(messages::answer(messages::OK, text).as_bytes()),
             None => books.wrong.push(format!("unreadable: {text}")),
         }
     }
 
-    pub fn text(&self, transport: &str, user: u32, request: &Request) -> (u64, String) {
+    pub fn text(&self, transport: &str, request: &Request) -> (u64, String) {
         let number = self.numbers.fetch_add(1, Relaxed);
-        (number, request.text(transport, self.address, user, number))
+        (number, request.text(transport, self.address, number))
     }
 
     /// Sends once, as a client does a periodic report.
-    pub fn send(&self, user: u32, request: &Request) {
+    pub fn send(&self, request: &Request) {
         self.books().answers.sent += 1;
-        let _ = self.socket.send_to(self.text("UDP", user, request).1.as_bytes(), self.target());
+        let _ = self
+            .socket
+            .send_to(self.text("UDP", request).1.as_bytes(), self.target(request.user, request.is_urgent));
     }
 
     /// Sends until it is accepted.
-    pub fn insist(&self, user: u32, request: &Request) {
-        let (number, text) = self.text("UDP", user, request);
+    pub fn insist(&self, request: &Request) {
+        let ((number, text), &Request { user, is_urgent, .. }) = (self.text("UDP", request), request);
         let mut books = self.books();
         books.answers.sent += 1;
-        let _ = self.socket.send_to(text.as_bytes(), self.target());
-        books.unanswered.insert(number, (text, Instant::now() + T1, T1));
+        let _ = self.socket.send_to(text.as_bytes(), self.target(user, is_urgent));
+        books
+            .unanswered
+            .insert(number, Unanswered { text, user, is_urgent, due: Instant::now() + T1, interval: T1 });
     }
 
     /// Waits until fewer than `window` requests are in flight, or takes them for lost.

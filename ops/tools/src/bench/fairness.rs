@@ -41,7 +41,7 @@ pub struct FairnessOptions {
     #[arg(long, default_value_t = 50_000, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     large_members: u32,
     /// The large group is alerted until there are this many samples, or 20 times.
-    #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     fan_out_samples: u32,
     /// The members of the silent group in `fairness`.
     #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..=100_000))]
@@ -118,7 +118,7 @@ impl LargeGroup {
 
     fn fan_out(&self, rig: &Rig, causes: AlertCauses) -> Result<FanOut> {
         let began = Instant::now();
-        rig.core.insist(rig.fleet.caller(self.group), &Request::alert(self.group, true));
+        rig.core.insist(&Request::alert(rig.fleet.caller(self.group), self.group, true));
         let mut behind = Vec::new();
         for &group in &self.groups_behind {
             thread::sleep(RIGHT_BEHIND_GAP);

@@ -1,21 +1,22 @@
-//! The clients and areas of a run: where they are, and how they get into the database.
+//! The clients, areas and railway lines of a run, and where they are.
 
 use std::{ops::Range, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use mcx_geofence::Point;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::messages::Request;
-use crate::lab::Lab;
 
 /// The clients of a usual group. Every group has one more member, its caller, who raises the alerts.
 pub const GROUP: u32 = 1000;
-/// Clients to an area. Of each ten, the first stays inside and the second crosses the edge when told.
+/// Clients to an area. Of each ten, the first stays inside the second crosses the edge when told, and the last is a train.
 pub const PER_AREA: u32 = 10;
-const TRAIN_KMH: f32 = 120.0;
-/// Trains to a stretch that looks out for them.
-const PER_STRETCH: usize = 100;
+pub const TRAIN_KMH: f32 = 120.0;
+/// A grid with more areas to a side than this grows, rather than getting denser.
+const DENSEST_SIDE: f64 = 317.0;
+/// Of a grid's railway lines. It is about a kilometre.
+const DEGREES_PER_EDGE: f64 = 0.013;
 const RADIUS_M: f64 = 300.0;
 const METRES_PER_DEGREE: f64 = 111_200.0;
 
@@ -23,7 +24,7 @@ pub struct Fleet {
     pub clients: u32,
     /// The clients of each group.
     groups: Vec<Range<u32>>,
-    has_areas: bool,
+    pub has_areas: bool,
     /// The edges of a rail network, which all clients then run on, and its file.
     network: Option<(Vec<[Point; 2]>, Vec<u8>)>,
 }
@@ -35,7 +36,7 @@ fn offset(from: Point, east: f64, north: f64) -> Point {
 }
 
 impl Fleet {
-    /// Twelve-sided areas on a grid the size of France.
+    /// Twelve-sided areas on a grid the size of France, with a railway line along each row.
     pub fn on_grid(clients: u32) -> Self {
         let mut fleet = Self { has_areas: true, ..Self::without_areas() };
         fleet.add_groups(clients / GROUP, GROUP);
@@ -93,14 +94,46 @@ impl Fleet {
         self.clients + group
     }
 
-    fn center(&self, area: u32) -> Point {
-        let side = f64::from(self.clients / PER_AREA).sqrt().ceil();
-        let (column, row) = (f64::from(area) % side, (f64::from(area) / side).floor());
-        Point::new(-2.0 + 10.0 * column / side, 43.0 + 8.0 * row / side)
+    pub fn first_members(&self) -> Vec<u32> {
+        self.groups.iter().map(|members| members.start).collect()
     }
 
-    pub fn starts_inside(&self, client: u32) -> bool {
-        self.has_areas && (self.network.is_some() || client.is_multiple_of(PER_AREA))
+    /// The GeoJSON file of the network that all clients run on.
+    pub fn network_file(&self) -> Option<&[u8]> {
+        self.network.as_ref().map(|(_, file)| &file[..])
+    }
+
+    /// How many areas a row of the grid has.
+    fn side(&self) -> u32 {
+        f64::from(self.clients / PER_AREA).sqrt().ceil().max(1.0) as u32
+    }
+
+    fn center(&self, area: u32) -> Point {
+        let [column, row] = [area % self.side(), area / self.side()]
+            .map(|at| f64::from(at) / DENSEST_SIDE.min(self.side().into()));
+        Point::new(-2.0 + 10.0 * column, 43.0 + 8.0 * row)
+    }
+
+    /// The closed ring of each area of the grid.
+    pub fn outlines(&self) -> impl Iterator<Item = [Point; 13]> {
+        (0..self.clients / PER_AREA).map(|area| {
+            std::array::from_fn(|corner| {
+                let (sin, cos) = ((corner % 12) as f64 * 30.0).to_radians().sin_cos();
+                offset(self.center(area), RADIUS_M * sin, RADIUS_M * cos)
+            })
+        })
+    }
+
+    /// The line from west to east through the trains of each row of the grid.
+    pub fn lines(&self) -> impl Iterator<Item = Vec<Point>> {
+        (0..self.clients / PER_AREA).step_by(self.side() as usize).map(|first| {
+            let [west, east] = [first, first + self.side() - 1]
+                .map(|area| self.place(area * PER_AREA + PER_AREA - 1, false));
+            let edges = ((east.longitude - west.longitude) / DEGREES_PER_EDGE) as i32;
+            (-1..=edges + 2)
+                .map(|at| Point::new(west.longitude + f64::from(at) * DEGREES_PER_EDGE, west.latitude))
+                .collect()
+        })
     }
 
     pub fn is_crosser(&self, client: u32) -> bool {
@@ -116,14 +149,17 @@ impl Fleet {
     /// A report that changes nothing. A train says that it runs along its line, although it stays where it is.
     pub fn report(&self, client: u32, rng: &mut fastrand::Rng) -> Request {
         let point = self.position(client, false, rng);
-        match self.edge(client).filter(|_| !self.has_areas) {
-            Some(([from, to], _)) => Request::report_of_train(point, from.bearing_deg(to) as f32, TRAIN_KMH),
-            None => Request::report(point),
+        let is_train_of_grid = self.has_areas && self.network.is_none() && client % PER_AREA == PER_AREA - 1;
+        let heading_deg =
+            self.edge(client).filter(|_| !self.has_areas).map(|([from, to], _)| from.bearing_deg(to) as f32);
+        match heading_deg.or(is_train_of_grid.then_some(90.0)) {
+            Some(heading_deg) => Request::report_of_train(client, point, heading_deg, TRAIN_KMH),
+            None => Request::report(client, point),
         }
     }
 
     /// The edge of the network that the client is on, and the share of it at which.
-    fn edge(&self, client: u32) -> Option<([Point; 2], f64)> {
+    pub fn edge(&self, client: u32) -> Option<([Point; 2], f64)> {
         let (edges, _) = self.network.as_ref()?;
         let along = f64::from(client) / f64::from(self.clients) * edges.len() as f64;
         Some((edges[along as usize], along.fract()))
@@ -141,53 +177,5 @@ impl Fleet {
         };
         let (sin, cos) = (f64::from(client % PER_AREA) * 36.0).to_radians().sin_cos();
         offset(self.center(client / PER_AREA), metres * sin, metres * cos)
-    }
-
-    /// Every train that approaches one is judged in full, and is then too slow for it.
-    fn provision_stretches(&self, lab: &Lab) -> Result<()> {
-        let stretch = |(edge, _): ([Point; 2], f64)| {
-            let geometry = json!({"type": "LineString", "coordinates": edge.map(|point| [point.longitude, point.latitude])});
-            json!({"kind": "emergency-alert", "geometry": geometry, "buffer_m": 25, "approach_s": 60, "criteria": {"speed_kmh": {"min": 2.0 * TRAIN_KMH}}})
-        };
-        let edges = (0..self.clients)
-            .step_by(PER_STRETCH)
-            .filter_map(|client| Some((format!("s{client}"), self.edge(client)?)));
-        let areas: Value = edges.map(|(id, edge)| (id, stretch(edge))).collect();
-        lab.client().expect("POST", "/configuration", &json!({"areas": areas})).map(drop)
-    }
-
-    /// Call while no node runs. Every client is affiliated to its group, as if by PUBLISH.
-    pub fn provision(&self, lab: &Lab) -> Result<()> {
-        let mut database = lab.cluster.connect()?;
-        let (clients, users) = (self.clients, self.clients + self.groups());
-        let first_members: Vec<u32> = self.groups.iter().map(|members| members.start).collect();
-        database.batch_execute(&format!(
-            include_str!("fleet.sql"),
-            clients = clients,
-            users = users,
-            first_members = format_args!("{first_members:?}")
-        ))?;
-        if !self.has_areas {
-            return self.provision_stretches(lab);
-        }
-        if let Some((_, file)) = &self.network {
-            let path = "/api/v1/areas/import?kind=emergency-alert&buffer_m=50";
-            let reply = lab.client().send("POST", path, &[], file)?;
-            ensure!(reply.status == 200, "the network was refused: {}", reply.body);
-            return Ok(());
-        }
-        let outline = |area: u32| {
-            let corners = (0..=12).map(|corner| {
-                let (sin, cos) = (f64::from(corner % 12) * 30.0).to_radians().sin_cos();
-                let Point { longitude, latitude } = offset(self.center(area), RADIUS_M * sin, RADIUS_M * cos);
-                format!("[{longitude:.6},{latitude:.6}]")
-            });
-            format!(r#"{{"type":"Polygon","coordinates":[[{}]]}}"#, corners.collect::<Vec<_>>().join(","))
-        };
-        let insert = "INSERT INTO areas (id, kind, geometry, exit_margin_m, crossing, criteria, services)
-            SELECT 'a' || n, 'emergency-alert', outline::jsonb, 15, false, '{}', '[\"mcptt\", \"mcdata\", \"mcvideo\"]'
-            FROM unnest($1::text[]) WITH ORDINALITY AS t (outline, n)";
-        database.execute(insert, &[&(0..clients / PER_AREA).map(outline).collect::<Vec<_>>()])?;
-        Ok(())
     }
 }

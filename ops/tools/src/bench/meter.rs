@@ -8,8 +8,13 @@ use crate::lab::{Lab, process::Process};
 #[derive(Debug, Clone, Copy)]
 pub struct Cpu([Duration; 2]);
 
+/// All processes of those whose names start with `name`.
 fn family(lab: &Lab, name: &str) -> Vec<Process> {
-    lab.processes.get(name).map(|process| process.family()).unwrap_or_default()
+    lab.processes
+        .iter()
+        .filter(|(found, _)| found.starts_with(name))
+        .flat_map(|(_, process)| process.family())
+        .collect()
 }
 
 impl Cpu {
@@ -70,13 +75,22 @@ pub fn dropped_datagrams(address: SocketAddr) -> Option<u64> {
     table.lines().find(is_ours)?.split_whitespace().last()?.parse().ok()
 }
 
+/// The bytes of write-ahead log that Postgres has ever written.
+pub fn write_ahead_log(lab: &Lab) -> anyhow::Result<f64> {
+    Ok(lab.cluster.connect()?.query_one("SELECT (pg_current_wal_insert_lsn() - '0/0')::float8", &[])?.get(0))
+}
+
+/// With fewer samples than this, no p99 is given.
+const SAMPLES_FOR_P99: usize = 1000;
+
 pub fn percentiles(mut times: Vec<Duration>) -> String {
     if times.is_empty() {
         return "no samples".into();
     }
     times.sort();
     let at = |share: f64| times[(times.len() as f64 * share).ceil() as usize - 1].as_secs_f64() * 1e3;
-    format!("p50 {:.1} ms, p99 {:.1} ms, most {:.1} ms, of {}", at(0.5), at(0.99), at(1.0), times.len())
+    let p99 = if times.len() < SAMPLES_FOR_P99 { String::new() } else { format!("p99 {:.1} ms, ", at(0.99)) };
+    format!("median {:.1} ms, {p99}most {:.1} ms, of {}", at(0.5), at(1.0), times.len())
 }
 
 #[cfg(test)]
@@ -85,7 +99,8 @@ mod tests {
 
     #[test]
     fn percentiles_go_by_nearest_rank() {
-        let times = (1..=200).rev().map(Duration::from_millis).collect();
-        assert_eq!(percentiles(times), "p50 100.0 ms, p99 198.0 ms, most 200.0 ms, of 200");
+        let of = |count| percentiles((1..=count).rev().map(Duration::from_millis).collect());
+        assert_eq!(of(1000), "median 500.0 ms, p99 990.0 ms, most 1000.0 ms, of 1000");
+        assert_eq!(of(200), "median 100.0 ms, most 200.0 ms, of 200");
     }
 }

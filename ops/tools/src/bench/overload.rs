@@ -9,6 +9,8 @@ use std::{
 use anyhow::Result;
 
 use super::{
+    core::Target,
+    cpu::FIRST_NODE,
     messages::Request,
     meter::{self, percentiles},
     rig::Rig,
@@ -27,7 +29,7 @@ fn under_overload(
     let times = rig.under_reports(rate, || {
         let mut times = [Vec::new(), Vec::new()];
         for (count, raise) in (0..rounds).flat_map(|count| [(count, true), (count, false)]) {
-            std::thread::sleep(Duration::from_millis(500));
+            std::thread::sleep(Duration::from_millis(100));
             times[usize::from(!raise)].push(alert(count % rig.fleet.groups(), raise)?);
         }
         Ok(times.map(percentiles))
@@ -49,21 +51,30 @@ fn under_overload(
     rig.await_record()
 }
 
-pub fn run(rig: &mut Rig, duration: Duration) -> Result<()> {
-    let (trial, rounds) = (duration / 20, duration.as_secs() as u32 / 12 + 1);
-    rig.report_flat_out(trial);
-    let sustainable = rig.core.audit()?.accepted as f64 / trial.as_secs_f64();
+/// `rounds` is the number of alerts, and of cancellations, as the node is meant to be set up. The other set-ups get fewer.
+pub fn run(rig: &mut Rig, rounds: u32) -> Result<()> {
+    const TRIAL: Duration = Duration::from_secs(3);
+    rig.report_flat_out(TRIAL);
+    let sustainable = rig.core.audit()?.accepted as f64 / TRIAL.as_secs_f64();
     row("The sustainable rate", format_args!("{sustainable:.0}/s"));
-    under_overload(rig, "everything on one UDP socket", 3.0 * sustainable, rounds, |group, raise| {
-        rig.alert(group, raise, Instant::now())
-    })?;
+    let (rate, ordinary) = (3.0 * sustainable, rig.lab.nodes[0].sip);
+    let over_udp = |group, raise| rig.alert(group, raise, Instant::now());
+    under_overload(rig, "all over UDP, with alerts sent to the urgent socket", rate, rounds, over_udp)?;
+    rig.core.aim_at([Target { ordinary, urgent: None }]);
+    under_overload(
+        rig,
+        "all over UDP, with alerts sent to the reports' socket",
+        rate,
+        rounds.div_ceil(10),
+        over_udp,
+    )?;
 
-    rig.lab.use_tcp_to_core("node0")?;
-    rig.lab.stop("node0").and_then(|()| rig.start())?;
-    let mut connection = TcpStream::connect(rig.core.target())?;
-    under_overload(rig, "alerts and the next hop on TCP", 3.0 * sustainable, 4 * rounds, |group, raise| {
+    rig.lab.use_tcp_to_core(FIRST_NODE)?;
+    rig.lab.stop(FIRST_NODE).and_then(|()| rig.start())?;
+    let mut connection = TcpStream::connect(ordinary)?;
+    under_overload(rig, "alerts and the next hop on TCP", rate, rounds.div_ceil(10), |group, raise| {
         let causes = rig.expect_alert(group, raise, Instant::now());
-        let (_, text) = rig.core.text("TCP", rig.fleet.caller(group), &Request::alert(group, raise));
+        let (_, text) = rig.core.text("TCP", &Request::alert(rig.fleet.caller(group), group, raise));
         connection.write_all(text.as_bytes())?;
         rig.await_alert(causes)
     })

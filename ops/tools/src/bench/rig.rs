@@ -1,9 +1,9 @@
-//! A node with a fleet on it, and the kinds of traffic that can be put to it.
+//! A lab with a fleet on it, and the kinds of traffic that can be put to it.
 
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     thread,
     time::{Duration, Instant},
@@ -14,9 +14,11 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use super::{
-    core::Core,
+    core::{Core, Target},
     fleet::{Fleet, PER_AREA},
+    identities::user_id,
     messages::{Request, Topic},
+    provisioning::provision,
 };
 use crate::{
     INTERRUPTED,
@@ -35,6 +37,8 @@ pub struct Rig {
     pub lab: Temporary,
     pub core: Arc<Core>,
     pub fleet: Fleet,
+    /// Where the round of reports goes on.
+    next_report: AtomicU64,
 }
 
 /// What an alert or a cancellation should bring, as causes of [`Core`].
@@ -64,31 +68,39 @@ pub fn offer(rate: f64, mut act: impl FnMut(u64, Instant) -> Result<bool>) -> Re
 }
 
 impl Rig {
-    /// The node is not running yet.
-    pub fn up(fleet: Fleet, allocator: Option<&str>) -> Result<Self> {
+    /// The nodes are not running yet.
+    pub fn up(fleet: Fleet, setup: Options) -> Result<Self> {
         let core = Core::bind()?;
-        let kamailio_arguments = allocator.into_iter().flat_map(|name| ["-x".into(), name.into()]).collect();
-        let mut lab =
-            Temporary::up(Options { core: Some(core.address), kamailio_arguments, ..Options::default() })?;
-        lab.stop("node0")?;
-        fleet.provision(&lab)?;
-        lab.client().expect("PUT", "/groups/empty", &json!({"group_id": "sip:empty@mcx.example"}))?;
-        Ok(Self { lab, core, fleet })
+        let lab = Temporary::up(Options { core: Some(core.address), ..setup })?;
+        let mut rig = Self { lab, core, fleet, next_report: AtomicU64::new(0) };
+        rig.node_names().try_for_each(|node| rig.lab.stop(&node))?;
+        provision(&rig.fleet, &rig.lab)?;
+        rig.lab.client().expect("PUT", "/groups/empty", &json!({"group_id": "sip:empty@mcx.example"}))?;
+        Ok(rig)
     }
 
-    /// Has every client report once, starts the node again, and has them report once more. Gives how long
-    /// that start took.
-    pub fn warm_up(&mut self) -> Result<Duration> {
-        self.start()?;
-        let inside = (0..self.fleet.clients).filter(|&client| self.fleet.starts_inside(client));
-        self.core.expect(Instant::now(), Topic::Area, true, inside);
-        self.report_all()?;
-        self.await_record()?;
-        self.lab.stop("node0")?;
+    pub fn node_names(&self) -> impl Iterator<Item = String> + use<> {
+        (0..self.lab.nodes.len()).map(|index| format!("node{index}"))
+    }
+
+    pub fn targets(&self) -> Vec<Target> {
+        self.lab.nodes.iter().map(|node| Target { ordinary: node.sip, urgent: node.urgent }).collect()
+    }
+
+    /// Starts the nodes on a database that is at rest, and gives how long that took.
+    pub fn start_at_rest(&mut self) -> Result<Duration> {
         let mut database = self.lab.cluster.connect()?;
-        database.batch_execute("VACUUM ANALYZE").and_then(|()| database.batch_execute("CHECKPOINT"))?;
-        let took = self.start()?;
-        self.report_all().map(|()| took)
+        database.batch_execute("VACUUM").and_then(|()| database.batch_execute("CHECKPOINT"))?;
+        self.start()
+    }
+
+    /// The same, and then every client reports once.
+    pub fn warm_up(&mut self) -> Result<Duration> {
+        let took = self.start_at_rest()?;
+        if self.fleet.has_areas && self.fleet.network_file().is_some() {
+            self.core.expect(Instant::now(), Topic::Area, true, 0..self.fleet.clients);
+        }
+        self.report_all().and_then(|()| self.await_record()).map(|()| took)
     }
 
     pub fn report_all(&self) -> Result<()> {
@@ -96,7 +108,7 @@ impl Rig {
         for first in (0..fleet.clients).step_by(10_000) {
             for client in first..fleet.clients.min(first + 10_000) {
                 self.core.await_room(WINDOW);
-                self.core.insist(client, &fleet.report(client, &mut rng));
+                self.core.insist(&fleet.report(client, &mut rng));
             }
             self.await_status(&["reports_waiting: 0", "journal_bytes: 0"])?;
         }
@@ -105,22 +117,28 @@ impl Rig {
 
     /// Gives how long it took to serve.
     pub fn start(&mut self) -> Result<Duration> {
-        self.core.aim_at(self.lab.nodes[0].sip);
+        self.core.aim_at(self.targets());
         let started = Instant::now();
-        self.lab.start("node0")?;
+        self.node_names().try_for_each(|node| self.lab.start(&node))?;
         let took = started.elapsed();
         self.await_status(&["users_to_reconcile: 0"]).map(|()| took)
     }
 
     pub fn await_status(&self, lines: &[&str]) -> Result<()> {
         let has_all = |status: String| lines.iter().all(|line| status.contains(&format!("{line}\n")));
-        self.lab.await_ready("node0", || self.lab.rpc("node0", &["mcx.status"]).is_ok_and(has_all))
+        let mut running = self.node_names().filter(|node| self.lab.is_running(node));
+        running.try_for_each(|node| {
+            self.lab.await_ready(&node, || self.lab.rpc(&node, &["mcx.status"]).is_ok_and(has_all))
+        })
     }
 
     /// Waits until Postgres has the answer to every notice.
     pub fn await_record(&self) -> Result<()> {
         self.await_status(&["requests_in_flight: 0", "journal_bytes: 0"])?;
-        self.lab.client().expect("POST", "/users/u0/deaffiliate", &json!({"group": "empty"})).map(drop)
+        self.lab
+            .client()
+            .expect("POST", &format!("/users/{}/deaffiliate", user_id(0)), &json!({"group": "empty"}))
+            .map(drop)
     }
 
     /// Waits until all is on record, and Kamailio has freed its transactions. Fails unless exactly the
@@ -135,16 +153,21 @@ impl Rig {
 
     /// The `count`-th of an endless round of reports that change nothing.
     fn report(&self, count: u64, rng: &mut Rng) {
+        self.next_report.store(count + 1, Relaxed);
         let clients = u64::from(self.fleet.clients);
         let client = (count * STRIDE % clients) as u32;
-        // A crosser's neighbour takes its turn.
-        let client = client + u32::from(self.fleet.is_crosser(client));
-        self.core.send(client, &self.fleet.report(client, rng));
+        // Another client takes a crosser's turn, from far away so that its two reports are not stored as one.
+        let client = if self.fleet.is_crosser(client) {
+            (client + self.fleet.clients / 2 / PER_AREA * PER_AREA + 1) % self.fleet.clients
+        } else {
+            client
+        };
+        self.core.send(&self.fleet.report(client, rng));
     }
 
     /// Reports at a fixed rate, for as long as `goes_on` says.
     pub fn report_at(&self, rate: f64, goes_on: impl Fn() -> bool) -> Result<()> {
-        let (mut rng, first) = (Rng::new(), fastrand::u64(..1 << 20));
+        let (mut rng, first) = (Rng::new(), self.next_report.load(Relaxed));
         offer(rate, |count, _| {
             self.report(first + count, &mut rng);
             Ok(goes_on())
@@ -154,7 +177,7 @@ impl Rig {
     /// Reports as fast as they are answered.
     pub fn report_flat_out(&self, duration: Duration) {
         let (mut rng, started) = (Rng::new(), Instant::now());
-        for count in (fastrand::u64(..1 << 20)..).take_while(|_| started.elapsed() < duration) {
+        for count in (self.next_report.load(Relaxed)..).take_while(|_| started.elapsed() < duration) {
             self.core.await_room(WINDOW);
             self.report(count, &mut rng);
         }
@@ -184,7 +207,7 @@ impl Rig {
     /// Raises or cancels an alert, and does not wait.
     pub fn start_alert(&self, group: u32, raise: bool, intended: Instant) -> AlertCauses {
         let causes = self.expect_alert(group, raise, intended);
-        self.core.insist(self.fleet.caller(group), &Request::alert(group, raise));
+        self.core.insist(&Request::alert(self.fleet.caller(group), group, raise));
         causes
     }
 
@@ -205,7 +228,7 @@ impl Rig {
         let (client, inside) =
             ((count % crossers) as u32 * PER_AREA + 1, (count / crossers).is_multiple_of(2));
         let cause = self.core.expect(intended, Topic::Area, inside, [client]);
-        self.core.insist(client, &Request::report(self.fleet.position(client, inside, &mut Rng::new())));
+        self.core.insist(&Request::report(client, self.fleet.position(client, inside, &mut Rng::new())));
         cause
     }
 
@@ -243,13 +266,14 @@ impl Rig {
     /// Fails unless the API gives where a client has just reported from.
     pub fn check_position(&self) -> Result<()> {
         let place = self.fleet.position(2, false, &mut Rng::new());
-        self.core.insist(2, &Request::report(place));
+        self.core.insist(&Request::report(2, place));
         let is_there = |position: Value| {
             position["latitude"].as_f64().is_some_and(|found| (found - place.latitude).abs() < 2e-5)
         };
         wait_until("the position", Duration::from_secs(30), || {
             // Until the client's first position has been written behind, the answer is 404.
-            let reply = self.lab.client().call("GET", "/users/u2/location", &Value::Null)?;
+            let reply =
+                self.lab.client().call("GET", &format!("/users/{}/location", user_id(2)), &Value::Null)?;
             Ok(is_there(reply.body).then_some(()))
         })?;
         self.core.audit().map(drop)

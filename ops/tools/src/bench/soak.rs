@@ -14,14 +14,15 @@ use super::{
     meter,
     rig::{Rig, offer},
 };
+use crate::lab::Options;
 
 const CROSSINGS_PER_S: f64 = 50.0;
 /// Of the first clients, whose second device joins and leaves by turns.
 const AFFILIATING: u32 = 1000;
 
-pub fn run(clients: u32, minutes: u32, allocator: Option<&str>) -> Result<()> {
+pub fn run(clients: u32, minutes: u32, setup: Options) -> Result<()> {
     anyhow::ensure!(clients >= 3 * GROUP, "a soak needs at least {} clients", 3 * GROUP);
-    let mut rig = Rig::up(Fleet::on_grid(clients), allocator)?;
+    let mut rig = Rig::up(Fleet::on_grid(clients), setup)?;
     rig.warm_up()?;
     // The last group is out of coverage throughout, and is owed an alert that changes every minute.
     let (rig, absent) = (&rig, rig.fleet.groups() - 1);
@@ -32,7 +33,7 @@ pub fn run(clients: u32, minutes: u32, allocator: Option<&str>) -> Result<()> {
     for minute in 1..=minutes {
         let end = Instant::now() + Duration::from_secs(60);
         rig.core.expect(Instant::now(), Topic::Receipt, true, [rig.fleet.caller(absent)]);
-        rig.core.insist(rig.fleet.caller(absent), &Request::alert(absent, true));
+        rig.core.insist(&Request::alert(rig.fleet.caller(absent), absent, true));
         rig.under_reports(REPORTS_PER_S, || {
             thread::scope(|scope| {
                 let moving = scope.spawn(|| {
@@ -42,7 +43,7 @@ pub fn run(clients: u32, minutes: u32, allocator: Option<&str>) -> Result<()> {
                             crossings as u32 % AFFILIATING,
                             (crossings as u32 / AFFILIATING).is_multiple_of(2),
                         );
-                        rig.core.insist(user, &Request::affiliation(user, 0, join));
+                        rig.core.insist(&Request::affiliation(user, 0, join));
                         crossings += 1;
                         Ok(intended < end)
                     })

@@ -154,7 +154,7 @@ impl Storm<'_> {
         let (began, gap) = (Instant::now(), spread / self.members.len() as u32);
         for (count, &member) in (0..).zip(&self.members) {
             sleep_until(began + gap * count);
-            self.rig.core.insist(member, &Request::alert(self.group, raise));
+            self.rig.core.insist(&Request::alert(member, self.group, raise));
         }
         Ok(())
     }
@@ -163,7 +163,7 @@ impl Storm<'_> {
     fn gather_at_scene(&self) -> Result<()> {
         for _ in 0..FIXES_TO_CONFIRM_A_JUMP {
             for &member in &self.members {
-                self.rig.core.insist(member, &Request::report(scene()));
+                self.rig.core.insist(&Request::report(member, scene()));
             }
             self.rig.settle()?;
         }
@@ -174,7 +174,7 @@ impl Storm<'_> {
         let core = &self.rig.core;
         let area = json!({
             "kind": "emergency-alert",
-            "group": format!("g{}", self.group),
+            "group": super::identities::group_id(self.group),
             "geometry": {"type": "Point", "coordinates": [scene().longitude, scene().latitude]},
             "buffer_m": AREA_RADIUS_M,
         });
@@ -184,7 +184,7 @@ impl Storm<'_> {
         wait_until("the area's notices", core.patience(), || {
             let all_are_told = core.outcome_so_far(entries)?.is_some();
             for arrival in &core.arrivals(entries)[alerted..] {
-                core.insist(arrival.user, &Request::alert(self.group, true));
+                core.insist(&Request::alert(arrival.user, self.group, true));
                 alerted += 1;
             }
             Ok(all_are_told.then_some(()))

@@ -92,7 +92,9 @@ impl Lab {
         fs::write(self.directory.join("mcx.cfg"), include_str!("../../../kamailio/mcx.cfg"))?;
         for (index, node) in self.nodes.iter().enumerate() {
             let name = format!("node{index}");
-            let mut text = self.preamble(&name, node.sip)? + "include_file \"mcx.cfg\"\n";
+            let urgent = node.urgent.map(|address| format!("#!define MCX_URGENT_SOCKET {address}\n"));
+            let mut text =
+                self.preamble(&name, node.sip)? + &urgent.unwrap_or_default() + "include_file \"mcx.cfg\"\n";
             let defaults = [
                 ("db_url", self.cluster.url_through(node.link.unwrap_or(self.cluster.address))),
                 ("participating_psi", self.participating_psi.clone()),
@@ -101,7 +103,7 @@ impl Lab {
                 ("next_hop", format!("sip:{}", self.core)),
                 ("trusted_peers", "127.0.0.1".into()),
                 ("node_name", name.clone()),
-                ("node_uri", format!("sip:{}", node.sip)),
+                ("node_uri", format!("sip:{}", node.urgent.unwrap_or(node.sip))),
                 ("journal", self.directory.join(format!("{name}.journal")).display().to_string()),
                 ("metrics_listen", node.metrics.to_string()),
                 ("jwks_file", self.own_keys().unwrap_or_default().display().to_string()),
@@ -125,10 +127,9 @@ impl Lab {
             )?;
         } else if self.has_core() {
             let list = self.directory.join("dispatcher.list");
-            fs::write(
-                &list,
-                self.nodes.iter().map(|node| format!("1 sip:{}\n", node.sip)).collect::<String>(),
-            )?;
+            let ordinary = self.nodes.iter().map(|node| format!("1 sip:{}\n", node.sip));
+            let urgent = self.nodes.iter().filter_map(|node| Some(format!("2 sip:{}\n", node.urgent?)));
+            fs::write(&list, ordinary.chain(urgent).collect::<String>())?;
             fs::write(
                 self.directory.join("dispatcher.cfg"),
                 include_str!("../../../kamailio/dispatcher.cfg"),
@@ -157,9 +158,11 @@ impl Lab {
 
     /// Kamailio with `<name>.cfg`.
     pub fn kamailio(&self, name: &str) -> Result<Command> {
+        // Under tlsf, Debian's S-CSCF hangs now and then.
+        let allocator = if name == "core" && self.hss.is_some() { "qm" } else { "tlsf" };
         let mut command = Command::new(self.options.system.program("kamailio")?);
         command
-            .args(["-E", "-m", "1024", "-M", "16", "-f"])
+            .args(["-E", "-m", "1024", "-M", "16", "-x", allocator, "-f"])
             .arg(self.directory.join(format!("{name}.cfg")))
             .arg("-Y")
             .arg(&self.scratch)

@@ -31,7 +31,8 @@ use self::{
 };
 use crate::{Api, wait_until};
 
-const START_PATIENCE: Duration = Duration::from_secs(120);
+/// It is enough for a node to load millions of clients.
+const START_PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Debug, Clone, clap::Args, Serialize, Deserialize)]
 pub struct Options {
@@ -52,6 +53,10 @@ pub struct Options {
     /// SIP workers of each node, on each of UDP and TCP.
     #[arg(long, default_value_t = 4)]
     pub workers: u8,
+    /// Give each node a second socket, for alerts and the answers to them.
+    #[arg(long)]
+    #[serde(default)]
+    pub urgent_sockets: bool,
     /// A module parameter for every node; may be repeated.
     #[arg(long = "param", value_name = "NAME=VALUE", value_parser = assignment)]
     pub parameters: Vec<(String, String)>,
@@ -90,6 +95,7 @@ impl Default for Options {
             ims: false,
             system: System::default(),
             workers: 4,
+            urgent_sockets: false,
             parameters: Vec::new(),
             api_arguments: Vec::new(),
             kamailio_arguments: Vec::new(),
@@ -115,6 +121,8 @@ pub(crate) fn assignment(text: &str) -> Result<(String, String)> {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Node {
     pub sip: SocketAddr,
+    /// Its socket for alerts, if the lab has those.
+    pub urgent: Option<SocketAddr>,
     /// Of its main process; null while it is stopped.
     pub pid: Option<u32>,
     pub metrics: SocketAddr,
@@ -125,7 +133,8 @@ pub struct Node {
 impl Node {
     fn on_free_ports(options: &Options) -> Result<Self> {
         let link = if options.links { Some(free_port()?) } else { None };
-        Ok(Self { sip: free_port()?, pid: None, metrics: free_port()?, link })
+        let urgent = options.urgent_sockets.then(free_port).transpose()?;
+        Ok(Self { sip: free_port()?, urgent, pid: None, metrics: free_port()?, link })
     }
 }
 

@@ -31,7 +31,7 @@ impl Participating<'_> {
         if let Some(response) = self.publications.answer_copy(self.step, user, publish, expires) {
             return Ok(self.with_other_devices(user, response));
         }
-        let named = info.client_id.clone().or(matched.as_ref().map(|found| found.scope.clone()));
+        let named = info.client_id.clone().or(matched.as_ref().map(|found| found.scope.to_string()));
         let known = named.or_else(|| self.affiliations.client_id_of(self.clients, &from.client));
         let client_id = &known.unwrap_or_else(|| from.client.address.to_string());
         if expires == 0 {

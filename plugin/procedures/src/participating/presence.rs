@@ -60,9 +60,9 @@ impl Participating<'_> {
         let is_removal = expires == 0;
         let tuple = presence.and_then(|presence| self.publishers_tuple(from, info, presence));
         let named = client_named(tuple, matched.as_ref(), info);
-        let is_senders_own = |client_id: &&String| self.is_only_senders(from, info, &served, client_id);
+        let is_senders_own = |client_id: &&str| self.is_only_senders(from, info, &served, client_id);
         let client_ids = match named.filter(|client_id| !is_senders_own(client_id)) {
-            Some(client_id) => [client_id.clone()].into(),
+            Some(client_id) => [client_id.to_owned()].into(),
             None if is_removal => {
                 match own_address.and_then(|_| self.client_at_contact(&from.client, publish)) {
                     Some(client_id) => [client_id].into(),
@@ -159,7 +159,7 @@ impl Participating<'_> {
     /// The IDs of all the user's clients. An address stands in for one that is not known yet.
     fn all_clients(&self, user: &Entity) -> Result<BTreeSet<String>, Refusal> {
         let mut ids = self.clients_holding(user, None);
-        ids.extend(self.clients.bindings().of(user).iter().map(|binding| binding.client_id.clone()));
+        ids.extend(self.clients.bindings().of(user).iter().map(|binding| binding.client_id.to_string()));
         if ids.is_empty() {
             ids.insert(self.directory.public_id(user).ok_or(Refusal::UserUnknown)?.to_string());
         }
@@ -182,7 +182,7 @@ impl Participating<'_> {
         let activated = self.aliases.table().of(user).iter().map(|row| (&row.client_id, &row.address));
         let here =
             affiliated.chain(activated).filter(|(_, found)| address.is_none_or(|address| *found == address));
-        here.map(|(client_id, _)| client_id.clone()).collect()
+        here.map(|(client_id, _)| client_id.to_string()).collect()
     }
 
     /// RFC 3903 §4.3.
@@ -275,11 +275,11 @@ fn client_named<'a>(
     tuple: Option<&'a Tuple>,
     matched: Option<&'a Publication>,
     info: &'a Info,
-) -> Option<&'a String> {
+) -> Option<&'a str> {
     match (tuple, matched) {
         (Some(tuple), _) if !tuple.id.is_empty() => Some(&tuple.id),
         (_, Some(publication)) => Some(&publication.scope),
-        _ => info.client_id.as_ref(),
+        _ => info.client_id.as_deref(),
     }
 }
 

@@ -8,7 +8,7 @@ use mcx_wire::{
 
 use super::{Participating, authorisation::DEFAULT_EXPIRES};
 use crate::{
-    clients::Authorisation,
+    clients::{Authorisation, is_shared},
     records::{Binding, Filed, Handset},
     table::Removal,
 };
@@ -90,8 +90,10 @@ impl Participating<'_> {
         if whose == Whose::Its && has_left_service(register, &binding) {
             return self.log_off(&binding.entity(), &binding.client_id);
         }
-        let handset =
+        let mut handset =
             handset_after(register, &binding.address, binding.handset.as_deref(), whose == Whose::Its);
+        // The earlier contact is forgotten here, before the authorisation could compare it.
+        handset.is_shared |= has_token(register, binding.service) && is_shared(&binding, handset.marks, true);
         binding.handset = (handset != Handset::default()).then(|| Box::new(handset));
         if binding.registered {
             self.refresh_holdings(&binding.entity().at(&binding.address), &binding.client_id);
@@ -192,15 +194,21 @@ fn deregistered(register: &Register, held: Vec<(Binding, Whose)>) -> Vec<Binding
     own
 }
 
+fn has_token(register: &Register, service: Service) -> bool {
+    register.credentials.iter().any(|part| part.service == service && part.access_token.is_some())
+}
+
 /// §7.2.1: a handset leaves one service by registering again without its feature tags. One that has not been seen with them stays.
 fn has_left_service(register: &Register, binding: &Binding) -> bool {
     let Some(handset) = &register.handset else { return false };
     let service = binding.service;
-    let has_token =
-        register.credentials.iter().any(|part| part.service == service && part.access_token.is_some());
+
     let was_tagged =
         binding.handset.as_ref().and_then(|held| held.tagged).is_some_and(|before| before.contains(service));
-    was_tagged && !has_token && handset.marks.contact.is_some() && !handset.services.contains(&service)
+    was_tagged
+        && !has_token(register, service)
+        && handset.marks.contact.is_some()
+        && !handset.services.contains(&service)
 }
 
 /// What is known of the handset at `address` after this REGISTER. `is_its` says that the enclosed one is that handset's.

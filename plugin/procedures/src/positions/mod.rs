@@ -33,9 +33,6 @@ use crate::{
     time::Stamp,
 };
 
-/// A position received further ahead than this was dated by a clock that has since been set back.
-const CLOCK_SLACK: TimeDelta = TimeDelta::seconds(5);
-
 /// A client that is this near to a line may be on it.
 const BESIDE_LINE_M: f64 = 200.0;
 /// An event that comes later than this after a train's last fix gives its estimated place.
@@ -140,7 +137,7 @@ impl Positions {
                 if held.client.user.service == service
                     && held.client.address == *address
                     && held.device == device
-                    && (cell.is_none() || self.cells.of(&held.client) == cell) =>
+                    && (cell.is_none() || held.shortcut_cell == cell) =>
             {
                 held.shortcut
             }
@@ -150,10 +147,20 @@ impl Positions {
 
     pub(crate) fn open_shortcut(&mut self, client: &Client, shortcut: Shortcut) -> Slot {
         let [slot] = self.slots_of(client).collect::<Vec<_>>()[..] else { return Slot::NONE };
+        let cell = self.cells.of(client);
         if let Some(tracked) = self.at_mut(slot) {
-            tracked.shortcut = shortcut;
+            (tracked.shortcut, tracked.shortcut_cell) = (shortcut, cell);
         }
         slot
+    }
+
+    /// The user may have been deleted and made again, which takes their rows away.
+    pub(crate) fn doubt_rows(&mut self, user: &Entity) {
+        for slot in self.index.iter_hash(self.hasher.hash_one(user)) {
+            if let Some(tracked) = &mut self.slots[slot.0 as usize] {
+                tracked.has_row = false;
+            }
+        }
     }
 
     pub(crate) fn end_shortcuts(&mut self, user: &Entity) {
@@ -293,8 +300,8 @@ impl Positions {
     }
 
     fn is_newer(&self, client: &Client, received: Time, now: Time) -> bool {
-        let rank = |received: Time| (received <= now + CLOCK_SLACK, received);
-        self.latest(client).is_none_or(|known| rank(known.track.received()) < rank(received))
+        self.latest(client)
+            .is_none_or(|known| mcx_model::positions::is_newer(received, known.track.received(), now))
     }
 
     /// Takes what a client's record says of where it is, unless this node knows better.
@@ -312,12 +319,13 @@ impl Positions {
         if !self.is_newer(client, checkpoint.received, now) {
             return false;
         }
+        let has_row = self.devices(client).any(|known| known.has_row);
         self.remove_devices(client);
         for (at, stored) in std::iter::once(checkpoint).chain(&checkpoint.others).enumerate() {
             let Checkpoint { fix, received, emergency, device, .. } = *stored;
             let mut tracked =
                 Tracked::new(&self.network, client, Located { fix, emergency, device }, received);
-            (tracked.is_latest, tracked.was_ever_saved) = (at == 0, true);
+            (tracked.is_latest, tracked.has_row) = (at == 0, has_row);
             tracked.resume_from(&self.network, stored.last_sharp.clone());
             self.insert(tracked, now);
         }
@@ -336,7 +344,11 @@ impl Positions {
             others: Vec::new(),
             last_sharp: self.latest(client).and_then(|known| known.last_sharp.clone()),
         };
-        self.others(client).next().is_none() && self.restore(client, &checkpoint, now)
+        let counts = self.others(client).next().is_none() && self.restore(client, &checkpoint, now);
+        for slot in self.slots_of(client).collect::<Vec<_>>() {
+            self.at_mut(slot).into_iter().for_each(|tracked| tracked.has_row = true);
+        }
+        counts
     }
 
     fn insert(&mut self, mut tracked: Tracked, now: Time) -> Slot {
@@ -500,7 +512,7 @@ impl Positions {
                     address: tracked.client.address.clone(),
                     fix: *tracked.track.fix(),
                     received: tracked.track.received(),
-                    is_first: !std::mem::replace(&mut tracked.was_ever_saved, true),
+                    is_first: !std::mem::replace(&mut tracked.has_row, true),
                 });
             }
         }
@@ -579,6 +591,7 @@ impl Positions {
 
     pub(crate) fn set_cell(&mut self, client: &Client, cell: CellId) {
         self.cells.set(client, Some(cell));
+        self.end_shortcuts(&client.user);
     }
 }
 

@@ -2,7 +2,10 @@
 
 use mcx_geofence::{CARRY_S, MOVING_MS, Outcome, Point, Rails, Track, is_coarse};
 use mcx_rail::{Match, Network, Observation, Train};
-use mcx_wire::{Time, location::Fix};
+use mcx_wire::{
+    Time,
+    location::{CellId, Fix},
+};
 
 use crate::{
     records::{Checkpoint, Client, Device},
@@ -70,8 +73,11 @@ pub(crate) struct Tracked {
     /// Recent fixes in its slot up to this time have been stored, or are those of an earlier client.
     pub(super) recorded_until_ms: i64,
     pub(super) shortcut: Shortcut,
+    /// The client's serving cell when the shortcut was opened.
+    pub(super) shortcut_cell: Option<CellId>,
     pub(super) unsaved: bool,
-    pub(super) was_ever_saved: bool,
+    /// The table `positions` has a row for the client, without which its entries in batches would not be found.
+    pub(super) has_row: bool,
 }
 
 impl Tracked {
@@ -93,8 +99,9 @@ impl Tracked {
             is_silent: false,
             recorded_until_ms: received.timestamp_millis() - 1,
             shortcut: Shortcut::None,
+            shortcut_cell: None,
             unsaved: false,
-            was_ever_saved: false,
+            has_row: false,
         };
         tracked.follow_rails(network, &located.fix, false);
         tracked

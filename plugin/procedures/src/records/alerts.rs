@@ -187,6 +187,7 @@ pub(crate) struct Delivery {
     pub(crate) originator_uri: Uri,
     pub(crate) state: Progress,
     /// When the client last became due to hear the alert, and when it first did if that was earlier.
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) due_at: Time,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) first_due_at: Option<Time>,

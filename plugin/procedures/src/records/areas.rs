@@ -54,10 +54,6 @@ impl Record for AreaState {
         self.visits.iter().map(|visit| (&*visit.area).into())
     }
 
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        Some(&mut self.address)
-    }
-
     fn change(&self) -> Changed {
         Changed::AreaState(self.entity())
     }

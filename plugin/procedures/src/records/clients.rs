@@ -4,7 +4,7 @@ use std::{borrow::Cow, iter::once};
 
 use mcx_model::{Id, Services};
 use mcx_wire::{
-    Service, Time, Uri,
+    Name, Service, Time, Uri,
     body::Body,
     location::{CellId, Fix, LocationRequest},
     registration::HandsetMarks,
@@ -29,6 +29,7 @@ pub(crate) struct Contact {
     /// The nodes that served it before, until each has confirmed that it has stopped.
     pub(crate) taken_from: Option<Box<[Id]>>,
     /// When it first came, or last gave a sign of life to another node while something was due to it.
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) seen_at: Time,
     /// The digest of the reporting configuration that it acknowledged.
     pub(crate) configured: Option<Box<str>>,
@@ -73,10 +74,6 @@ impl Record for Contact {
         self.address.key()
     }
 
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        Some(&mut self.address)
-    }
-
     fn change(&self) -> Changed {
         Changed::Contact(self.entity().at(&self.address))
     }
@@ -87,7 +84,7 @@ impl Record for Contact {
 pub(crate) struct Binding {
     pub(crate) user: Id,
     pub(crate) service: Service,
-    pub(crate) client_id: String,
+    pub(crate) client_id: Name,
     pub(crate) address: Uri,
     /// Made by REGISTER, whose expiry it then follows.
     pub(crate) registered: bool,
@@ -96,7 +93,9 @@ pub(crate) struct Binding {
     pub(crate) handset: Option<Box<Handset>>,
     /// When the client last started afresh, and so forgot all that it had been told.
     pub(crate) started: Option<Stamp>,
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) since: Time,
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) expires_at: Time,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,
@@ -127,15 +126,11 @@ impl Binding {
 
 impl Record for Binding {
     fn name(&self) -> Cow<'_, str> {
-        (&self.client_id).into()
+        (&*self.client_id).into()
     }
 
     fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
         once(&self.address).chain(self.associated()).map(Uri::key)
-    }
-
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        Some(&mut self.address)
     }
 
     fn change(&self) -> Changed {

@@ -84,11 +84,6 @@ pub(crate) trait Record: Filed + Clone + PartialEq + Serialize + DeserializeOwne
         std::iter::empty()
     }
 
-    /// The client's address in it, which it can share with the user's profile to save memory.
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        None
-    }
-
     /// What to report when it has come, changed or gone.
     fn change(&self) -> Changed {
         Changed::Entity(self.entity())

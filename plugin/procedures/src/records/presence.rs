@@ -4,7 +4,7 @@ use std::{borrow::Cow, iter::once, time::Duration};
 
 use mcx_documents::Selector;
 use mcx_model::Id;
-use mcx_wire::{Dialog, Service, Time, Uri, request::Package, settings::ServiceSettings};
+use mcx_wire::{Dialog, Name, Service, Time, Uri, request::Package, settings::ServiceSettings};
 use serde::{Deserialize, Serialize};
 
 use super::{Changed, Filed, Record, Version};
@@ -55,8 +55,9 @@ pub(crate) struct Publication {
     pub(crate) service: Service,
     pub(crate) kind: Published,
     /// The client ID, or the group's id in the per-group form.
-    pub(crate) scope: String,
+    pub(crate) scope: Name,
     pub(crate) publisher: Uri,
+    #[serde(deserialize_with = "Id::deserialize_unshared")]
     pub(crate) serial: Id,
     pub(crate) version: u32,
     pub(crate) p_id: Option<Box<str>>,
@@ -65,6 +66,7 @@ pub(crate) struct Publication {
     pub(crate) takeover_possible: Box<[Uri]>,
     pub(crate) fingerprints: Option<Fingerprints>,
     pub(crate) published_at: Stamp,
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) expires_at: Time,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,
@@ -84,10 +86,6 @@ impl Record for Publication {
     fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
         once((&*self.serial).into())
     }
-
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        Some(&mut self.publisher)
-    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,12 +102,14 @@ pub(crate) struct Affiliation {
     pub(crate) user: Id,
     pub(crate) service: Service,
     pub(crate) group: Id,
-    pub(crate) client_id: String,
+    pub(crate) client_id: Name,
     pub(crate) address: Uri,
     pub(crate) status: Status,
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) since: Time,
     /// The same moment as `since`, for comparing.
     pub(crate) joined: Option<Stamp>,
+    #[serde(with = "mcx_wire::time_text")]
     pub(crate) expires_at: Time,
     #[serde(default, skip_serializing)]
     pub(crate) written_at: Version,
@@ -130,10 +130,6 @@ impl Record for Affiliation {
         once((&*self.group).into())
     }
 
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        Some(&mut self.address)
-    }
-
     fn change(&self) -> Changed {
         Changed::Affiliation { user: self.entity(), group: self.group.clone() }
     }
@@ -144,7 +140,7 @@ pub(crate) struct Activation {
     pub(crate) user: Id,
     pub(crate) service: Service,
     pub(crate) functional_alias: Id,
-    pub(crate) client_id: String,
+    pub(crate) client_id: Name,
     pub(crate) address: Uri,
     /// Present while the client is in an area that gives the alias. It ends when the client leaves, and not before.
     pub(crate) by_area: Option<bool>,
@@ -161,10 +157,6 @@ impl Record for Activation {
 
     fn subjects(&self) -> impl Iterator<Item = Cow<'_, str>> {
         once((&*self.functional_alias).into())
-    }
-
-    fn address_mut(&mut self) -> Option<&mut Uri> {
-        Some(&mut self.address)
     }
 
     fn change(&self) -> Changed {

@@ -27,7 +27,7 @@ impl View<'_> {
                     };
                     let group = &directory.groups().get(&row.group, service)?.group_id;
                     Some((
-                        row.client_id.clone(),
+                        row.client_id.to_string(),
                         Entry {
                             status: Some(status.into()),
                             expires: Some(row.expires_at),
@@ -41,7 +41,7 @@ impl View<'_> {
                 let entries = activations.of(&subject).iter().filter_map(|row| {
                     let alias = &directory.aliases().get(&row.functional_alias, service)?.uri;
                     Some((
-                        row.client_id.clone(),
+                        row.client_id.to_string(),
                         Entry {
                             status: Some("activated".into()),
                             expires: Some(row.expires_at),
@@ -123,7 +123,7 @@ impl View<'_> {
             .of(&subject)
             .iter()
             .filter(|row| row.kind != Published::Group && row.publisher == subscription.subscriber);
-        let own = published.max_by_key(|row| row.published_at).map(|row| row.scope.clone());
+        let own = published.max_by_key(|row| row.published_at).map(|row| row.scope.to_string());
         if let Some(own) = own
             .or_else(|| self.affiliations.client_id_of(self.clients, &subject.at(&subscription.subscriber)))
             .filter(|_| is_own)
@@ -153,7 +153,7 @@ impl View<'_> {
 /// Makes `document` the answer to a PUBLISH.
 pub(super) fn echo(mut document: Presence, publication: &Publication) -> Presence {
     document.p_id = publication.p_id.as_deref().map(str::to_owned);
-    if let Some(tuple) = document.tuples.iter_mut().find(|tuple| tuple.id == publication.scope) {
+    if let Some(tuple) = document.tuples.iter_mut().find(|tuple| tuple.id == *publication.scope) {
         let possible = publication.takeover_possible.iter();
         tuple.entries.extend(
             possible.map(|alias| Entry { status: Some("take-over-possible".into()), ..Entry::of(alias) }),
@@ -163,7 +163,7 @@ pub(super) fn echo(mut document: Presence, publication: &Publication) -> Presenc
 }
 
 fn client_entry(row: &Affiliation) -> Entry {
-    Entry { holder: Some(row.client_id.clone()), expires: Some(row.expires_at), ..Entry::default() }
+    Entry { holder: Some(row.client_id.to_string()), expires: Some(row.expires_at), ..Entry::default() }
 }
 
 /// Gathers entries by tuple id, in an order that does not depend on how they were stored.

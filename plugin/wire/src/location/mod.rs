@@ -47,7 +47,7 @@ impl Location {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
-        let document = Document::parse_familiar(bytes)?;
+        let document = Document::parse(bytes)?;
         let root = document.expect_root("location-info")?;
         if root.find("EncryptedData").is_some() {
             return Err(Error::Encrypted);

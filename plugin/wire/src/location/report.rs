@@ -8,7 +8,7 @@ use crate::{
     Error, Service, Time, Uri,
     body::Body,
     info::label,
-    malformed,
+    malformed, time_text,
     xml::{Element, Writer},
 };
 
@@ -42,37 +42,70 @@ pub struct Report {
     pub fix: Option<Fix>,
 }
 
+/// The first element of each name that a report is read from, wherever it stands.
+#[derive(Default)]
+struct Elements<'d> {
+    coordinate: Option<Element<'d>>,
+    altitude: Option<Element<'d>>,
+    accuracy: Option<Element<'d>>,
+    velocity: Option<Element<'d>>,
+    time: Option<Element<'d>>,
+    trigger: Option<Element<'d>>,
+    ecgi: Option<Element<'d>>,
+    ncgi: Option<Element<'d>>,
+    alias: Option<Element<'d>>,
+}
+
+impl<'d> Elements<'d> {
+    fn of(report: Element<'d>) -> Self {
+        let mut found = Self::default();
+        for element in report.descendants().rev() {
+            *match element.name() {
+                "CurrentCoordinate" => &mut found.coordinate,
+                "altitude" => &mut found.altitude,
+                "horizontalaccuracy" => &mut found.accuracy,
+                "BearingAndSpeed" => &mut found.velocity,
+                "locTimestamp" => &mut found.time,
+                "TriggerId" => &mut found.trigger,
+                "CurrentServingEcgi" => &mut found.ecgi,
+                "CurrentServingNcgi" => &mut found.ncgi,
+                "FunctionalAlias" => &mut found.alias,
+                _ => continue,
+            } = Some(element);
+        }
+        found
+    }
+}
+
+fn value(element: Option<Element<'_>>) -> Option<&str> {
+    element?.value().ok()
+}
+
 impl Report {
     /// Only the coordinates must be right: any other value that is unreadable counts as absent.
     pub(super) fn read(report: Element<'_>) -> Result<Self, Error> {
-        if report.find("EncryptedData").is_some() {
-            return Err(Error::Encrypted);
-        }
-        let value = |name| report.find(name).and_then(|element| element.value().ok());
-        let velocity = value("BearingAndSpeed").and_then(coding::velocity);
-        let fix = report.find("CurrentCoordinate").map(coordinates).transpose()?.flatten().map(
-            |(latitude, longitude)| Fix {
-                latitude,
-                longitude,
-                altitude_m: value("altitude").and_then(|text| text.parse().ok()),
-                accuracy_m: value("horizontalaccuracy")
-                    .and_then(|text| coding::uncertainty(text.parse().ok()?)),
-                speed_kmh: velocity.map(|(_, speed)| speed),
-                heading_deg: velocity.map(|(bearing, _)| bearing),
-                time: value("locTimestamp").and_then(date_time),
-            },
-        );
-        let ecgi = value("CurrentServingEcgi").filter(|text| is_ecgi(text));
-        let ncgi = report.find("CurrentServingNcgi").and_then(|cell| cell.find("Ncgi")?.value().ok());
+        let found = Elements::of(report);
+        let velocity = value(found.velocity).and_then(coding::velocity);
+        let fix = found.coordinate.map(coordinates).transpose()?.flatten().map(|(latitude, longitude)| Fix {
+            latitude,
+            longitude,
+            altitude_m: value(found.altitude).and_then(|text| text.parse().ok()),
+            accuracy_m: value(found.accuracy).and_then(|text| coding::uncertainty(text.parse().ok()?)),
+            speed_kmh: velocity.map(|(_, speed)| speed),
+            heading_deg: velocity.map(|(bearing, _)| bearing),
+            time: value(found.time).and_then(date_time),
+        });
+        let ecgi = value(found.ecgi).filter(|text| is_ecgi(text));
+        let ncgi = found.ncgi.and_then(|cell| cell.find("Ncgi")?.value().ok());
         let reporting_uri = report.children().find(|child| child.name().ends_with("-reporting-uri"));
         Ok(Self {
             emergency: report.attribute("ReportType").is_some_and(|kind| kind == "Emergency"),
             id: report.attribute("ReportID").map(|id| label("ReportID", &id)).transpose()?,
-            trigger: value("TriggerId").map(str::to_owned),
+            trigger: value(found.trigger).map(str::to_owned),
             reporting_uri: reporting_uri.and_then(|uri| uri.value().ok()?.parse().ok()),
             serving_ecgi: ecgi.map(str::to_owned),
             serving_cell: ncgi.and_then(CellId::of_report).or_else(|| CellId::of_report(ecgi?)),
-            functional_alias: value("FunctionalAlias").and_then(|text| text.parse().ok()),
+            functional_alias: value(found.alias).and_then(|text| text.parse().ok()),
             fix,
         })
     }
@@ -156,7 +189,8 @@ fn is_ecgi(text: &str) -> bool {
 
 /// An `xs:dateTime` since 1970, to the microsecond; UTC where it names no zone.
 fn date_time(text: &str) -> Option<Time> {
-    let zoned = chrono::DateTime::parse_from_rfc3339(text).map(|time| time.to_utc());
-    let time = zoned.or_else(|_| text.parse::<NaiveDateTime>().map(|time| time.and_utc())).ok()?;
+    let time = time_text::read_plain(text)
+        .or_else(|| Some(chrono::DateTime::parse_from_rfc3339(text).ok()?.to_utc()))
+        .or_else(|| Some(text.parse::<NaiveDateTime>().ok()?.and_utc()))?;
     (1970..=9999).contains(&time.year()).then(|| time.trunc_subsecs(6))
 }

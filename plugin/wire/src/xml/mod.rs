@@ -3,7 +3,7 @@
 //! A DTD is refused, so no entity but the five predefined ones is ever expanded.
 
 mod copy;
-mod template;
+mod plain;
 mod writer;
 
 use std::borrow::Cow;
@@ -62,17 +62,19 @@ fn check_characters(text: &str) -> Result<(), Error> {
 }
 
 fn checked_text(bytes: &[u8]) -> Result<&str, Error> {
-    let input = str::from_utf8(bytes).map_err(|_| not_well_formed("it is not UTF-8"))?;
+    let input = simdutf8::basic::from_utf8(bytes).map_err(|_| not_well_formed("it is not UTF-8"))?;
     let input = input.trim_start_matches('\u{feff}').trim_end_matches('\0');
     check_characters(input).map(|()| input)
 }
 
 impl<'a> Document<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        Self::parse_text(checked_text(bytes)?)
+        plain::parse(checked_text(bytes)?).map_or_else(|| Self::parse_in_full(bytes), Ok)
     }
 
-    fn parse_text(input: &'a str) -> Result<Self, Error> {
+    /// The same without the short cut for plain XML.
+    pub fn parse_in_full(bytes: &'a [u8]) -> Result<Self, Error> {
+        let input = checked_text(bytes)?;
         let mut reader = Reader::from_str(input);
         let mut nodes: Vec<Node> = Vec::with_capacity(16);
         let mut open: Vec<usize> = Vec::with_capacity(8);
@@ -197,7 +199,18 @@ impl<'d> Element<'d> {
     }
 
     pub fn attribute(self, name: &str) -> Option<Cow<'d, str>> {
-        let mut attributes = Attributes::new(self.nodes[self.index].attributes, 0);
+        let text = self.nodes[self.index].attributes;
+        // The usual case: it has just one, and no white space or entity in its value.
+        let only = text.strip_prefix(' ').and_then(|text| text.strip_suffix('"'));
+        if let Some((key, value)) =
+            only.and_then(|text| Some(text.split_at(text.bytes().position(|byte| byte == b'=')?)))
+            && let Some(value) = value.strip_prefix("=\"")
+            && !has_byte(key, |byte| (byte <= b' ') | (byte == b':'))
+            && !has_byte(value, |byte| byte <= b'&')
+        {
+            return (key == name).then_some(value.into());
+        }
+        let mut attributes = Attributes::new(text, 0);
         let found =
             attributes.with_checks(false).flatten().find(|attribute| local(attribute.key.0) == name)?;
         found.normalized_value(XmlVersion::Implicit1_0).ok()
@@ -214,10 +227,14 @@ impl<'d> Element<'d> {
         self.children().find(|child| child.name() == name)
     }
 
-    /// Every element below this one that is called `name`, in document order.
+    /// Every element below this one, in document order.
+    pub fn descendants(self) -> impl DoubleEndedIterator<Item = Self> {
+        (self.index + 1..self.nodes[self.index].end).map(move |index| Self { index, ..self })
+    }
+
+    /// Those of them that are called `name`.
     pub fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        let indices = self.index + 1..self.nodes[self.index].end;
-        indices.map(move |index| Self { index, ..self }).filter(move |element| element.name() == name)
+        self.descendants().filter(move |element| element.name() == name)
     }
 
     pub fn find(self, name: &str) -> Option<Self> {
@@ -227,7 +244,7 @@ impl<'d> Element<'d> {
     /// The value of an element that may hold it directly or in a wrapper child (annex F.1).
     pub fn value(self) -> Result<&'d str, Error> {
         let inner = self.children().next().unwrap_or(self);
-        let marked = self.nodes[self.index].attributes.contains("Encrypted")
+        let marked = self.nodes[self.index].attributes.len() >= r#" type="Encrypted""#.len()
             && self.attribute("type").is_some_and(|protection| protection == "Encrypted");
         if marked || inner.name() == "EncryptedData" {
             return Err(Error::Encrypted);
