@@ -13,7 +13,12 @@ export const FONT = "600 13px system-ui, sans-serif";
 export const BACKGROUND = "#0b1016";
 
 const UNSAVED = "#ff8af0";
-const COLOURS: Record<AreaKind, string> = { group: "#4fd1b5", "emergency-alert": "#f5b84a", "ad-hoc": "#b9a2ff", "functional-alias": "#7fb8ff" };
+const COLOURS: Record<AreaKind, string> = {
+  group: "#4fd1b5",
+  "emergency-alert": "#f5b84a",
+  "ad-hoc": "#b9a2ff",
+  "functional-alias": "#7fb8ff",
+};
 
 function parts(shape: Shape): Shape[] {
   if (shape instanceof GeometryCollection) return shape.getGeometriesArray().flatMap(parts);

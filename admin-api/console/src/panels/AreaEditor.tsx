@@ -221,7 +221,13 @@ function Form({ area, condition }: Original): JSX.Element {
       <Field label="Name" name="name" value={area.name} />
       <Choice label="Kind" name="kind" value={area.kind} options={KINDS} />
       <Reference label="Group" name="group" value={area.group} path="/groups" hint="Everybody" />
-      <Reference label="Gives the alias" name="functional_alias" value={area.functional_alias} path="/functional-aliases" hint="For an alias area" />
+      <Reference
+        label="Gives the alias"
+        name="functional_alias"
+        value={area.functional_alias}
+        path="/functional-aliases"
+        hint="For an alias area"
+      />
       <Place area={area} />
       <CriteriaFields criteria={area.criteria} />
       <Timing area={area} />

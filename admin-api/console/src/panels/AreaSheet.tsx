@@ -84,7 +84,9 @@ export function AreaSheet({ id }: { id: string }): JSX.Element {
           <li key={clientKey(occupant)}>
             <button type="button" class="row" onClick={() => open({ show: "client", key: clientKey(occupant) })}>
               <span>{occupant.user}</span>
-              {["group", "emergency-alert"].includes(area.kind) && <span class="quiet">{occupant.acknowledged ? "told" : "not yet told"}</span>}
+              {["group", "emergency-alert"].includes(area.kind) && (
+                <span class="quiet">{occupant.acknowledged ? "told" : "not yet told"}</span>
+              )}
             </button>
           </li>
         )}
