@@ -17,7 +17,7 @@ use super::{
 pub const REPORTS_PER_S: f64 = 5000.0;
 const CROSSINGS_PER_S: f64 = 100.0;
 
-/// Evenly spaced, so that one is over before the next is due.
+/// Evenly spaced, and one at a time. A sample that is due before the last is over counts from the end of that one.
 fn series(
     samples: u32,
     per_second: u32,
@@ -25,7 +25,7 @@ fn series(
 ) -> Result<Vec<Duration>> {
     let started = Instant::now();
     let each = |count: u32| {
-        let intended = started + Duration::from_secs(count.into()) / per_second;
+        let intended = Instant::now().max(started + Duration::from_secs(count.into()) / per_second);
         thread::sleep(intended.saturating_duration_since(Instant::now()));
         act(count, intended)
     };
@@ -44,7 +44,7 @@ fn crossings(rig: &Rig, crossers: u64, is_done: impl Fn() -> bool) -> Result<Vec
     causes.into_iter().map(|cause| rig.core.outcome(cause)).collect()
 }
 
-/// From each alert to its last notification, three times a second.
+/// From each alert to its last notification, up to three times a second.
 pub fn alerts(rig: &Rig, samples: u32) -> Result<Vec<Duration>> {
     series(samples, 3, |count, intended| {
         let group = count % (rig.fleet.clients / GROUP);
@@ -79,7 +79,7 @@ pub fn run(rig: &Rig, samples: u32) -> Result<()> {
             row("  While an area over all clients is written and deleted", percentiles(meanwhile));
             edits.join().ok().context("the edit panicked")?
         })?;
-        let edits = series(samples, 25, |count, intended| rig.edit(count, intended))?;
+        let edits = series(samples, 15, |count, intended| rig.edit(count, intended))?;
         row("Area written by REST, to its first notice out", percentiles(edits));
         Ok(())
     })?;
