@@ -51,6 +51,9 @@ const TABLES: &str = r#"WITH
         WHERE controlling_psi IS NULL AND CASE $1 WHEN '' THEN true WHEN 'groups' THEN g.id = ANY ($2)
             WHEN 'areas' THEN g.id IN (SELECT "group" FROM areas WHERE id = ANY ($2))
             WHEN 'users' THEN g.id IN (SELECT owner FROM group_members WHERE "user" = ANY ($2)) ELSE false END),
+    -- OFFSET 0 has each member looked up by key. Otherwise one area's write can read all users.
+    members AS (SELECT m.owner, u.* FROM alert_groups g JOIN group_members m ON m.owner = g.id AND ($1 <> 'users' OR m."user" = ANY ($2)),
+        LATERAL (SELECT id, permissions, dedicated_alert_group FROM users WHERE id = m."user" OFFSET 0) u),
     rules AS (SELECT * FROM alert_rules WHERE $1 = '' OR ($1 = 'alert_rules' AND id = ANY ($2))),
     participants AS (SELECT r.id AS rule, name, name ~ '^(sips?|tel):' AS is_alias, replace(replace(replace(name, '%', '\%'), '_', '\_'), '*', '%') AS pattern
         FROM (SELECT id, participants FROM rules) r, jsonb_array_elements_text(participants) name)"#;
@@ -82,7 +85,7 @@ pub const CHECKS: &[Check] = &[
         severity: Severity::Critical,
         is_static: true,
         query: r#"SELECT '/groups/' || g.id, format('%s of the members of group %s, such as %s, can enter alert area %s but may not raise an alert on the group', count(*), g.id, min(u.id), first_area)
-            FROM alert_groups g JOIN group_members m ON m.owner = g.id AND ($1 <> 'users' OR m."user" = ANY ($2)) JOIN users u ON u.id = m."user"
+            FROM alert_groups g JOIN members u ON u.owner = g.id
             WHERE u.permissions ? 'report-location' AND NOT (u.permissions ? 'activate-emergency-alert' AND coalesce(u.dedicated_alert_group = g.id, true))
             GROUP BY g.id, first_area"#,
     },
@@ -91,7 +94,7 @@ pub const CHECKS: &[Check] = &[
         severity: Severity::Critical,
         is_static: true,
         query: r#"SELECT '/groups/' || g.id, format('%s of the members of group %s, such as %s, may raise alerts but not report their location, so alert area %s never warns them', count(*), g.id, min(u.id), first_area)
-            FROM alert_groups g JOIN group_members m ON m.owner = g.id AND ($1 <> 'users' OR m."user" = ANY ($2)) JOIN users u ON u.id = m."user"
+            FROM alert_groups g JOIN members u ON u.owner = g.id
             WHERE u.permissions ? 'activate-emergency-alert' AND NOT u.permissions ?| ARRAY['report-location', 'cancel-emergency-alert-any-user']
             GROUP BY g.id, first_area"#,
     },
@@ -100,8 +103,8 @@ pub const CHECKS: &[Check] = &[
         severity: Severity::Warning,
         is_static: true,
         query: r#"SELECT '/areas/' || first_area, format('alert area %s has no controller: no member of group %s has cancel-emergency-alert-any-user', first_area, id)
-                FROM alert_groups g WHERE $1 <> 'users' AND NOT EXISTS (SELECT FROM users u WHERE u.permissions ? 'cancel-emergency-alert-any-user' AND g.open)
-                AND NOT EXISTS (SELECT FROM group_members m JOIN users u ON u.id = m."user" WHERE m.owner = g.id AND u.permissions ? 'cancel-emergency-alert-any-user')
+                FROM alert_groups g WHERE $1 <> 'users' AND NOT (g.open AND EXISTS (SELECT FROM users u WHERE u.permissions ? 'cancel-emergency-alert-any-user'))
+                AND NOT EXISTS (SELECT FROM members u WHERE u.owner = g.id AND u.permissions ? 'cancel-emergency-alert-any-user')
             UNION ALL SELECT '/alert-rules/' || id, format('alert rule %s has no participants, so no controller is sure to hear its alerts', id)
                 FROM rules r WHERE participants = '[]' AND NOT EXISTS (SELECT FROM alert_rules always WHERE always.participants <> '[]'
                     AND always.initiating_areas = '[]' AND NOT always.fallback AND NOT r.fallback AND always.label IS NOT DISTINCT FROM r.label)"#,
