@@ -125,11 +125,17 @@ impl Books {
     }
 
     fn hear(&mut self, user: u32, topic: Topic, value: bool, call: u64, now: Instant) {
+        // A node that gets late news of an alert tells its raiser again that it has ended.
+        let knows_own_end = topic == (Topic::Alert { from: user })
+            && !value
+            && self.heard.get(&(user, Topic::Receipt)).is_some_and(|(_, last)| *last == Some(false));
         let (calls, last) = self.heard.entry((user, topic)).or_default();
         if std::mem::replace(&mut calls[usize::from(value)], call) == call {
             return;
         }
-        if let (true, Some(repeats)) = (last.replace(value) == Some(value), &mut self.repeats) {
+        if let (true, Some(repeats)) =
+            (last.replace(value) == Some(value) || knows_own_end, &mut self.repeats)
+        {
             return *repeats += 1;
         }
         match self.expected.remove(&(user, topic)) {
